@@ -10,12 +10,14 @@ import torch
 
 from dtidl_bids.cli import app, tools
 from tests.support import real
+from tests.support.processes import can_mount
 
 # Marker: (whether it is here, why it is skipped, whether DTIDL_REQUIRE_ALL makes that a failure).
 NEEDS = {
     "real": (real.DATA.is_dir(), "the real scans are absent: set DTIDL_TEST_DATA", True),
     "mrtrix": (bool(shutil.which("dwidenoise")), "MRtrix is not installed", True),
     "browser": (bool(shutil.which("chromium")), "Chromium is not installed", True),
+    "mount": (can_mount(), "this user cannot make mount and network namespaces", True),
     "gpu": (torch.cuda.is_available(), "there is no CUDA device", False),
     "fsl": (bool(shutil.which("topup")), "FSL is not installed", False),
 }
@@ -52,12 +54,14 @@ def out(tmp_path):
 
 
 @pytest.fixture
-def run(bids, out, tmp_path):
-    """Runs the participant level, and returns its exit code."""
+def run(bids, out, tmp_path, tmp_path_factory):
+    """Runs the participant level, and returns its exit code. Steps run in this process, which saves starting one."""
+    plugin = tmp_path_factory.mktemp("plugin") / "linear.yml"
+    plugin.write_text("plugin: Linear")
 
     def participant(options="", dataset=bids, output=out, more=()):
-        words = [dataset, output, "participant", "-w", tmp_path / "work földer", *options.split(), *more]
-        return app.main([str(word) for word in words])
+        words = [dataset, output, "participant", "-w", tmp_path / "work földer", "--use-plugin", plugin]
+        return app.main([str(word) for word in (*words, *options.split(), *more)])
 
     return participant
 

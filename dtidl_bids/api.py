@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dtidl_bids.core.device import resolve_device
 from dtidl_bids.core.errors import DataError, UsageError
-from dtidl_bids.core.gradients import tensor_volumes, unit_table
+from dtidl_bids.core.gradients import require_directions, tensor_volumes, unit_table
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.settings import (
     B0_THRESHOLD,
@@ -105,7 +105,7 @@ def _scan(
         raise DataError(f"data has the shape {series.shape}; {len(values)} b-values need (X, Y, Z, {len(values)})")
     if sizes.shape not in ((), (3,)) or not (sizes > 0).all():
         raise DataError("voxel_size must be one positive number or three")
-    table = unit_table(values, np.asarray(bvecs, dtype=float), b0_threshold)
+    table = require_directions(unit_table(values, np.asarray(bvecs, dtype=float), b0_threshold))
     scan = Scan(np.nan_to_num(series, nan=0, posinf=0, neginf=0), np.diag([*np.broadcast_to(sizes, 3), 1]), table)
     region = brain_mask(scan) if mask is None else np.asarray(mask) > 0
     if region.shape != series.shape[:3]:

@@ -28,7 +28,8 @@ OUTDATED_KEYS = (
     *("B0FieldIdentifier", "B0FieldSource", "MultipartID", "ImageOrientationPatientDICOM"),
 )
 NOT_YET_BIDS = (
-    *("*.html", "logs/", "models/", "figures/", "group_*", "nodes.csv", "subjects.csv"),
+    *("*.html", "logs/", "models/", "figures", "group_*", "nodes.csv", "subjects.csv"),
+    *("*_dwi.bval", "*_dwi.bvec"),
     *(f"*_{suffix}.*" for suffix in ("dwimap", "dwiref", "timeseries", "fieldmap", "tractography", "connectome", "qc")),
 )
 METHODS = {

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,27 @@ from bids import BIDSLayout, BIDSLayoutIndexer
 from bids.layout import Query
 from filelock import FileLock
 
+from dtidl_bids.bids.images import read_header
+from dtidl_bids.bids.inputs import describe, read_metadata
 from dtidl_bids.bids.names import Name
 from dtidl_bids.bids.text import read_json
+from dtidl_bids.bids.validation import require_description
 from dtidl_bids.core.errors import (
     BadFileError,
-    InvalidDatasetError,
+    DtidlError,
     MissingFileError,
     NothingSelectedError,
     OutputError,
 )
+from dtidl_bids.core.gradients import count_directions
+from dtidl_bids.core.settings import B0_THRESHOLD
 from dtidl_bids.core.types import Json
 
 EXTENSIONS = [".nii", ".nii.gz"]
+# As a sidecar's ImageType or a file's label calls them.
+SCANNER_MAPS = {"ADC", "EADC", "TRACE", "TRACEW", "FA", "COLFA", "TENSOR", "EXP"}
+NOT_MAGNITUDE = {"P", "PHASE", "IMAGINARY"}
+FREE_LABELS = ("acq", "rec", "desc")
 _WILDCARDS = {None: Query.NONE, "*": Query.ANY}
 
 
@@ -39,6 +49,8 @@ class SubjectFiles:
     label: str
     series: list[Path] = field(default_factory=list)
     fieldmaps: list[Path] = field(default_factory=list)
+    # File name: why it is no diffusion series.
+    passed_over: dict[str, str] = field(default_factory=dict)
 
 
 def discover(root: Path, selection: Selection) -> list[SubjectFiles]:
@@ -46,19 +58,21 @@ def discover(root: Path, selection: Selection) -> list[SubjectFiles]:
     if not root.is_dir():
         raise MissingFileError(root, "there is no such folder")
     if selection.validate:
-        _check_description(root)
+        require_description(root)
     layout = _index(root, selection)
     filters = read_json(selection.filter_file) if selection.filter_file else {}
     series = _query(layout, selection, filters.get("dwi"), datatype="dwi", suffix="dwi")
-    # Phase images hold no signal to fit.
-    series = [path for path in series if Name.of(path).entities.get("part", "mag") == "mag"]
     subjects: dict[str, SubjectFiles] = {}
     for path in series:
         label = path.relative_to(root).parts[0].removeprefix("sub-")
-        subjects.setdefault(label, SubjectFiles(label)).series.append(path)
+        subject = subjects.setdefault(label, SubjectFiles(label))
+        if reason := _not_a_series(root, path):
+            subject.passed_over[path.name] = reason
+        else:
+            subject.series.append(path)
     for path in _query(layout, selection, filters.get("fmap"), datatype="fmap"):
-        if subject := subjects.get(path.relative_to(root).parts[0].removeprefix("sub-")):
-            subject.fieldmaps.append(path)
+        if owner := subjects.get(path.relative_to(root).parts[0].removeprefix("sub-")):
+            owner.fieldmaps.append(path)
     if not subjects:
         asked = [f"sub-{label}" for label in selection.subjects] + [f"ses-{label}" for label in selection.sessions]
         asked += [str(selection.filter_file)] if selection.filter_file else []
@@ -69,16 +83,30 @@ def discover(root: Path, selection: Selection) -> list[SubjectFiles]:
     return [subjects.get(label, SubjectFiles(label)) for label in sorted({*subjects, *selection.subjects})]
 
 
-def _check_description(root: Path) -> None:
-    path = root / "dataset_description.json"
+def _not_a_series(root: Path, path: Path) -> str | None:
+    """Converters leave phase images and the scanner's own maps beside the series, often under names like it."""
+    entities = Name.of(path).entities
     try:
-        missing = {"Name", "BIDSVersion"} - read_json(path).keys()
-        if missing:
-            raise BadFileError(path, f"it lacks {' and '.join(sorted(missing))}")
-    except BadFileError as error:
-        raise InvalidDatasetError(
-            f"{error}; a BIDS dataset needs it (--skip-bids-validation goes on without)"
-        ) from None
+        stated = read_metadata(root, path).get("ImageType")
+    except DtidlError:
+        # Planning tells of it.
+        return None
+    kinds = set(re.findall(r"\w+", str(stated).upper()))
+    if entities.get("part", "mag") != "mag" or kinds & NOT_MAGNITUDE:
+        return "it is not a magnitude image"
+    made = (kinds | {entities.get(key, "").upper() for key in FREE_LABELS}) & SCANNER_MAPS
+    return f"it is a map that the scanner made ({min(made)})" if made and not _has_directions(root, path) else None
+
+
+def _has_directions(root: Path, path: Path) -> bool:
+    """Whether it is a series whatever it is called: a trace image may have a table too, but with no directions."""
+    with suppress(DtidlError):
+        table = describe(root, path, B0_THRESHOLD).gradients
+        return count_directions(table.bvecs[~table.is_b0]) >= 3
+    with suppress(DtidlError):
+        # Too long for a map: a series with a bad table, which planning tells of.
+        return read_header(path).volumes > 6
+    return False
 
 
 def _index(root: Path, selection: Selection) -> BIDSLayout:
@@ -116,7 +144,9 @@ def _query(layout: BIDSLayout, selection: Selection, filters: Json | None, **fix
     return [
         path
         for path in sorted(map(Path, files))
+        # macOS leaves a hidden file beside each one that it copies.
         if Name.of(path).extension in EXTENSIONS
+        and not path.name.startswith(".")
         and (not selection.subjects or Name.of(path).entities.get("sub") in selection.subjects)
         and (not selection.sessions or Name.of(path).entities.get("ses") in selection.sessions)
     ]

@@ -1,13 +1,18 @@
 """Reading and writing NIfTI images. Whatever their voxel order on disk, they are held and written LAS."""
 
 import gzip
+import io
 import math
 import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
@@ -49,26 +54,49 @@ def read_grid(path: Path) -> tuple[tuple[int, ...], Array]:
     return turn.shape(header.shape), turn.affine(header.affine, header.shape)
 
 
-def read_image(path: Path) -> tuple[Array, Array]:
-    """(X, Y, Z, volumes) in float32, with zero for values that are not finite, and the affine."""
+def read_image(path: Path, volumes: Sequence[int] | None = None, stride: int = 1) -> tuple[Array, Array]:
+    """(X, Y, Z, volumes) in float32, with zero for values that are not finite, and the affine.
+
+    It is read volume by volume, which needs no second copy. Each volume is contiguous in memory, as most steps
+    work that way too. With a `stride`, the grid is that much coarser.
+    """
     image = _open(path)
+    turn = Reorientation.to_las(image.affine)
+    volumes = range(math.prod(image.shape[3:])) if volumes is None else volumes
+    data = np.empty((len(volumes), *(-(-length // stride) for length in turn.shape(image.shape))), dtype=np.float32)
+    with _reading(path) as stream:
+        stored = cast(ArrayProxy, type(image).from_stream(stream).dataobj).reshape((*image.shape[:3], -1))
+        for target, number in zip(data, volumes, strict=True):
+            with np.errstate(over="ignore"):
+                target[:] = turn.data(stored[..., number])[::stride, ::stride, ::stride]
+            target[~np.isfinite(target)] = 0
+    return np.moveaxis(data, 0, 3), turn.affine(image.affine, image.shape) @ np.diag([stride] * 3 + [1])
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[io.BufferedIOBase]:
     try:
-        if path.suffix == ".gz":
-            with gzip.open(path) as stream:
-                data = np.asarray(type(image).from_stream(stream).dataobj, dtype=np.float32)
-                # The checksum is tested only at the end of the stream.
-                while stream.read(1 << 20):
-                    pass
-        else:
-            data = np.asarray(image.dataobj, dtype=np.float32)
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as stream:
+            yield stream
+            # The checksum is tested only at the end of the stream.
+            while path.suffix == ".gz" and stream.read(1 << 20):
+                pass
     except _UNREADABLE as error:
         raise BadFileError(path, f"the image is cut short or damaged ({_first_line(error)})") from error
-    turn = Reorientation.to_las(image.affine)
-    if image.get_data_dtype().kind == "f":
-        data = np.where(np.isfinite(data), data, np.float32(0))
-    # Each volume is contiguous in memory, as most steps work volume by volume.
-    volumes = np.moveaxis(turn.data(data if data.ndim == 4 else data.reshape(*image.shape[:3], -1)), 3, 0)
-    return np.moveaxis(np.ascontiguousarray(volumes), 0, 3), turn.affine(image.affine, image.shape)
+
+
+def _require_whole(path: Path, size: int) -> None:
+    """Without unpacking, as a rule: a gzip file ends with the length of what it holds."""
+    found = path.stat().st_size
+    if path.suffix == ".gz":
+        with path.open("rb") as file:
+            file.seek(-4, io.SEEK_END)
+            if int.from_bytes(file.read(), "little") == size % (1 << 32) and size <= found * MAX_COMPRESSION:
+                return
+        with _reading(path) as stream:
+            found = stream.seek(0, io.SEEK_END)
+    if found < size:
+        raise BadFileError(path, f"the image is cut short: it holds {found:,} bytes of {size:,}")
 
 
 def write_image(path: Path, data: Array, affine: Array) -> Path:
@@ -94,8 +122,7 @@ def _open(path: Path) -> nib.Nifti1Image:
         raise BadFileError(path, f"its voxels are of type {dtype}; magnitude images are needed")
     if not 0 < values <= MAX_VALUES:
         raise BadFileError(path, f"its header claims the shape {image.shape}; the limit is {MAX_VALUES:,} values")
-    if values * dtype.itemsize > path.stat().st_size * (MAX_COMPRESSION if path.suffix == ".gz" else 1):
-        raise BadFileError(path, f"the image is cut short: the file is too small for the shape {image.shape}")
+    _require_whole(path, getattr(image.dataobj, "offset", 0) + values * dtype.itemsize)
     if image.header["qform_code"] == 0 and image.header["sform_code"] == 0:
         raise BadFileError(path, "its header has neither a qform nor an sform, so left cannot be told from right")
     if not np.isfinite(image.affine).all() or abs(np.linalg.det(image.affine[:3, :3])) < 1e-9:

@@ -10,11 +10,12 @@ from dtidl_bids.bids import images, tables
 from dtidl_bids.bids.names import Entities, Name, inherited
 from dtidl_bids.bids.text import read_json, to_number
 from dtidl_bids.core.encoding import Encoding
-from dtidl_bids.core.errors import BadFileError, MissingFileError
+from dtidl_bids.core.errors import BadFileError, MissingFileError, blaming
 from dtidl_bids.core.frames import Reorientation, file_to_array, voxel_sizes
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.types import Array, Json
+from dtidl_bids.preproc import directionless
 
 # Checked on reading, so that a bad one fails its own file and nothing else.
 PLANNING_NUMBERS = ("EchoTime", "EchoTime1", "EchoTime2", "AcquisitionMatrixPE", "ReconMatrixPE", "PercentPhaseFOV")
@@ -35,6 +36,9 @@ class Input:
     from_file_axes: Array
     readout_key: str | None = None
     bvec: Path | None = None
+    # The volumes of the file that `gradients` is of, if not all.
+    volumes: tuple[int, ...] | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def entities(self) -> Entities:
@@ -62,20 +66,18 @@ class Input:
         return [str(item).strip() for item in (value if isinstance(value, list) else [value])]
 
     def load(self) -> Scan:
-        return Scan(*images.read_image(self.path), self.gradients, self.encoding)
+        return Scan(*images.read_image(self.path, self.volumes), self.gradients, self.encoding)
 
 
 def describe(root: Path, path: Path, b0_threshold: float) -> Input:
-    header, metadata = images.read_header(path), Json()
-    for sidecar in inherited(root, path, ".json"):
-        metadata |= read_json(sidecar)
+    header, metadata = images.read_header(path), read_metadata(root, path)
     for key in PLANNING_NUMBERS:
         _number(path, metadata, key)
     turn = Reorientation.to_las(header.affine)
     from_file_axes = turn.matrix @ file_to_array(header.affine)
     gradients, bvec = _gradients(root, path, header.volumes, b0_threshold)
     readout_time, readout_key = _readout_time(path, metadata, header)
-    return Input(
+    image = Input(
         path,
         path.relative_to(root).as_posix(),
         metadata,
@@ -87,6 +89,28 @@ def describe(root: Path, path: Path, b0_threshold: float) -> Input:
         readout_key,
         bvec,
     )
+    return _with_directions(image) if bvec and gradients.directionless.any() else image
+
+
+def read_metadata(root: Path, path: Path) -> Json:
+    return {key: value for sidecar in inherited(root, path, ".json") for key, value in read_json(sidecar).items()}
+
+
+def _with_directions(image: Input) -> Input:
+    """Without its trace images, and with b = 0 for b0 volumes that were written with their shell's b-value."""
+    table = image.gradients
+    with blaming(image.bvec or image.path):
+        kinds = directionless.classify(images.read_image(image.path, stride=2)[0], table)
+    b0, trace = ([number for number in kinds if kinds[number] == kind] for kind in ("b0", "trace"))
+    notes = tuple(
+        f"In {image.path.name}, volume {', '.join(map(str, numbers))} (counting from 0) has a b-value but no "
+        f"direction. By its signal it is {verdict}."
+        for numbers, verdict in ((b0, "a b0, and is used as one"), (trace, "a trace image, and is left out"))
+        if numbers
+    )
+    bvals, kept = table.bvals.copy(), np.setdiff1d(np.arange(len(table)), trace)
+    bvals[b0] = 0
+    return replace(image, gradients=replace(table, bvals=bvals)[kept], volumes=tuple(kept.tolist()), notes=notes)
 
 
 def _gradients(root: Path, path: Path, volumes: int, b0_threshold: float) -> tuple[Gradients, Path | None]:

@@ -1,5 +1,6 @@
 """The plan: what will run on each scan and why, settled from headers, tables and sidecars alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from dtidl_bids.bids.discovery import SubjectFiles
 from dtidl_bids.bids.fieldmaps import FieldSource
 from dtidl_bids.bids.inputs import Input, describe
 from dtidl_bids.bids.names import Entities, Name, stem
+from dtidl_bids.bids.validation import Finding, require_valid
 from dtidl_bids.core.errors import BadFileError, DataError, DtidlError, NothingSelectedError
 from dtidl_bids.core.frames import array_to_scanner
 from dtidl_bids.core.gradients import Gradients, join
@@ -38,6 +40,11 @@ class ScanPlan:
     @property
     def name(self) -> str:
         return stem(self.entities)
+
+    @property
+    def images(self) -> list[Input]:
+        """Every input image that is used."""
+        return list(dict.fromkeys([*self.runs, *(self.field_source.images if self.field_source else ())]))
 
     @property
     def gradients(self) -> Gradients:
@@ -104,9 +111,11 @@ class SubjectPlan:
     unused: dict[str, str] = field(default_factory=dict)
 
 
-def plan_subject(root: Path, files: SubjectFiles, settings: Settings, programs: frozenset[str]) -> SubjectPlan:
-    """`programs` names the FSL programs that are installed."""
-    plan = SubjectPlan(files.label)
+def plan_subject(
+    root: Path, files: SubjectFiles, settings: Settings, programs: frozenset[str], invalid: Sequence[Finding] = ()
+) -> SubjectPlan:
+    """`programs` names the FSL programs that are installed; `invalid` is what the BIDS validator found."""
+    plan = SubjectPlan(files.label, unused=dict(files.passed_over))
     if not files.series:
         error = NothingSelectedError(f"{root / f'sub-{files.label}'}: no diffusion series was found or selected")
         return replace(plan, refusals=[Refusal({"sub": files.label}, (), error)])
@@ -123,7 +132,9 @@ def plan_subject(root: Path, files: SubjectFiles, settings: Settings, programs: 
                 raise BadFileError(
                     group[0].path, "another series would give its outputs the same names; filter one out"
                 )
-            plan.scans.append(_plan_scan(entities, group, runs + maps, settings, programs))
+            scan = _plan_scan(entities, group, runs + maps, settings, programs)
+            require_valid(root, [image.path for image in scan.images], invalid)
+            plan.scans.append(scan)
         except DtidlError as error:
             plan.refusals.append(Refusal(entities, tuple(run.relative for run in group), error))
     _list_unused(plan, [image for image in runs + maps if not any(image in group for group in scans)])
@@ -210,16 +221,19 @@ def _plan_scan(
         choices.noddi(runs, settings),
         choices.tracts(runs, settings),
         used,
-        tuple(_warnings(runs, images, susceptibility, used)),
+        tuple(_warnings(runs, images, susceptibility, used, motion.method == "eddy")),
     )
 
 
-def _warnings(runs: list[Input], images: list[Input], susceptibility: Choice, source: FieldSource | None) -> list[str]:
+def _warnings(
+    runs: list[Input], images: list[Input], susceptibility: Choice, source: FieldSource | None, by_eddy: bool
+) -> list[str]:
     warnings = []
     if not susceptibility.runs and susceptibility.requested == "auto":
         warnings.append(f"Susceptibility distortion is not corrected: {susceptibility.reason}.")
-    for image in dict.fromkeys([*runs, *source.images] if source else []):
-        if (image.readout_key or "").startswith("Estimated"):
+    for image in dict.fromkeys([*runs, *(source.images if source else ())]):
+        warnings += image.notes
+        if (source or by_eddy) and (image.readout_key or "").startswith("Estimated"):
             warnings.append(f"The readout time of {image.path.name} is the converter's {image.readout_key}.")
     apart = [
         other.path.name

@@ -8,7 +8,7 @@ from pathlib import Path
 from dtidl_bids.bids.names import FIGURE_ENDING, Entities, figures_folder, scan_folder, stem
 from dtidl_bids.bids.text import read_json
 from dtidl_bids.core.errors import BadFileError
-from dtidl_bids.core.files import atomic, write_json
+from dtidl_bids.core.files import atomic, remove_drafts, write_json
 from dtidl_bids.core.settings import B0_THRESHOLD
 from dtidl_bids.core.types import Json
 from dtidl_bids.version import __version__
@@ -73,7 +73,8 @@ def write_records(output: Path, subject: str, records: list[Record]) -> None:
     """Earlier records of the same input files go, since those files are now told of here."""
     folder, sources = log_folder(output, subject), {source for record in records for source in record.sources}
     for record in records:
-        write_json(folder / f"{record.name}_record.json", {"format_version": FORMAT_VERSION} | asdict(record))
+        remove_drafts(path := folder / f"{record.name}_record.json")
+        write_json(path, {"format_version": FORMAT_VERSION} | asdict(record))
     for old in read_records(output, subject):
         if old.name not in {record.name for record in records} and (not old.sources or sources & set(old.sources)):
             (folder / f"{old.name}_record.json").unlink(missing_ok=True)
@@ -85,5 +86,6 @@ def publish(staged: list[Path], output: Path, entities: Entities) -> list[str]:
     with ExitStack() as drafts:
         for name, file in files.items():
             folder = figures_folder(entities) if name.endswith(FIGURE_ENDING) else scan_folder(entities)
+            remove_drafts(output / folder / name)
             shutil.copyfile(file, drafts.enter_context(atomic(output / folder / name)))
     return sorted(files)

@@ -6,7 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from dtidl_bids.cli import options
-from dtidl_bids.cli.common import available_cores, exit_code, limit_threads
+from dtidl_bids.cli.common import exit_code, limit_threads
+from dtidl_bids.core import allocation
 from dtidl_bids.core.errors import UnknownLevelError
 
 LEVELS = ("participant", "group")
@@ -23,9 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"there is no analysis level {arguments.analysis_level!r}; use participant or group"
             )
         arguments.command_line = shlex.join(["dtidl-bids", *words])
-        arguments.nprocs = arguments.nprocs or available_cores()
-        arguments.omp_nthreads = min(arguments.omp_nthreads or MAX_DEFAULT_THREADS, arguments.nprocs)
-        limit_threads(arguments.omp_nthreads)
+        arguments.nprocs = arguments.nprocs or allocation.cores()
+        arguments.omp_nthreads = arguments.omp_nthreads or min(arguments.nprocs, MAX_DEFAULT_THREADS)
+        limit_threads(min(arguments.omp_nthreads, arguments.nprocs))
         return importlib.import_module(f"dtidl_bids.cli.{arguments.analysis_level}").run(arguments)
 
     return exit_code(run)

@@ -2,13 +2,18 @@
 
 import argparse
 import io
+import logging
 import math
 import os
 import sys
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NoReturn
 
-from dtidl_bids.core.errors import DtidlError, UsageError
+from threadpoolctl import threadpool_limits
+
+from dtidl_bids.core.errors import IO_ERROR, DtidlError, UsageError
 
 INTERRUPTED = 130
 
@@ -37,15 +42,11 @@ def non_negative(text: str) -> float:
     return number
 
 
-def available_cores() -> int:
-    """Those that this process may use, which under a scheduler are fewer than the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def limit_threads(threads: int) -> None:
-    """Libraries read these as they load, and worker processes inherit them."""
+    """Libraries read these as they load, and worker processes inherit them. Those loaded already are told."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = str(threads)
+    threadpool_limits(threads)
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(threads)
 
@@ -55,10 +56,44 @@ def exit_code(command: Callable[[], int]) -> int:
         # Compute nodes often have an ASCII locale, and names have accents.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return command()
+        with _font_cache(), _each_warning_once():
+            return command()
     except DtidlError as error:
         print(f"error: {error}", file=sys.stderr)
         return error.exit_code
+    except OSError as error:
+        print(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}", file=sys.stderr)
+        return IO_ERROR
     except KeyboardInterrupt:
         print("interrupted; the same command goes on from here", file=sys.stderr)
         return INTERRUPTED
+
+
+@contextmanager
+def _font_cache() -> Iterator[None]:
+    """Matplotlib writes into the home folder, and complains in every process where it cannot."""
+    if "MPLCONFIGDIR" in os.environ or os.access(os.environ.get("HOME", "/nonexistent"), os.W_OK):
+        yield
+        return
+    with tempfile.TemporaryDirectory(prefix="dtidl-fonts-") as os.environ["MPLCONFIGDIR"]:
+        try:
+            yield
+        finally:
+            del os.environ["MPLCONFIGDIR"]
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """An inherited sidecar is read for every image that it applies to."""
+    logger, told = logging.getLogger("dtidl_bids.bids.text"), set[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in told
+        told.add(record.getMessage())
+        return new
+
+    logger.addFilter(is_new)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_new)

@@ -56,7 +56,7 @@ def build_parser() -> Parser:
     parser = Parser(
         prog="dtidl-bids",
         usage="%(prog)s BIDS_DIR OUT_DIR {participant,group} [options]",
-        description="Raw diffusion MRI in BIDS to corrected series, tensor maps and a report.",
+        description="Raw diffusion MRI in BIDS to corrected series, tensor and NODDI maps, tract profiles and reports.",
         allow_abbrev=False,
     )
     parser.add_argument("bids_dir", type=_path, metavar="BIDS_DIR", help="the input dataset; it is only read")
@@ -89,7 +89,7 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
     )
     add("--bids-filter-file", type=_path, metavar="FILE", help="JSON of pybids filters, keyed dwi and fmap")
     add("--bids-database-dir", type=_path, metavar="DIR", help="a pybids index to make once and reuse")
-    add("--skip-bids-validation", "--skip_bids_validation", action="store_true", help="do not check the dataset")
+    add("--skip-bids-validation", "--skip_bids_validation", action="store_true", help="do not run the BIDS validator")
     add(
         "--b0-threshold",
         type=non_negative,
@@ -125,7 +125,7 @@ def add_diffusivities(parser: argparse._ActionsContainer) -> None:
 
 def _add_running(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    add("-w", "--work-dir", type=_path, metavar="DIR", help="intermediate files (default: OUT_DIR/.work)")
+    add("-w", "--work-dir", type=_path, metavar="DIR", help="intermediate files (default: ./work)")
     add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     add(
         *("--nprocs", "--nthreads", "--n-cpus", "--n_cpus", "--n_procs"),
@@ -140,7 +140,7 @@ def _add_running(group: argparse._ArgumentGroup) -> None:
         "--mem_mb",
         type=gigabytes,
         metavar="SIZE",
-        help="memory for steps side by side: MB, or 16G",
+        help="the most that the run may hold: MB, or 16G",
     )
     add("--mem-gb", "--mem_gb", dest="mem", type=lambda text: gigabytes(text, "G"), metavar="GB", help="the same in GB")
     add("--use-plugin", "--nipype-plugin-file", type=_path, metavar="FILE", help="nipype plugin settings (YAML)")

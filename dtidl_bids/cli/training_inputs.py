@@ -11,8 +11,8 @@ from dtidl_bids.bids.discovery import Selection, discover
 from dtidl_bids.bids.inputs import Input, describe
 from dtidl_bids.bids.text import read_json, read_numbers
 from dtidl_bids.cli.terminal import console
-from dtidl_bids.core.errors import BadFileError, DataError
-from dtidl_bids.core.gradients import Gradients
+from dtidl_bids.core.errors import BadFileError, DataError, blaming
+from dtidl_bids.core.gradients import Gradients, require_directions
 from dtidl_bids.core.types import Json
 
 # By subject, as dataset/sub-label.
@@ -52,7 +52,9 @@ def split_subjects(cohort: Cohort, share: float, seed: int) -> Split:
 
 def site_table(path: Path, b0_threshold: float) -> Gradients:
     bval = path.with_suffix(".bval")
-    return tables.read_table(bval, path.with_suffix(".bvec"), read_numbers(bval).size, b0_threshold)
+    bvec = path.with_suffix(".bvec")
+    with blaming(bvec):
+        return require_directions(tables.read_table(bval, bvec, read_numbers(bval).size, b0_threshold))
 
 
 def credit(root: Path) -> Json:

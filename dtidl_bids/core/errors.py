@@ -1,8 +1,12 @@
 """Failures that a user can act on, each with its exit code from the BIDS execution specification."""
 
+import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+IO_ERROR = 74
 
 
 class DtidlError(Exception):
@@ -49,8 +53,20 @@ class OutputError(DtidlError):
     exit_code = 73
 
 
+class OutOfMemoryError(DtidlError):
+    exit_code = 75
+
+
 class MissingProgramError(DtidlError):
     exit_code = 127
+
+
+def disk_error(message: str, folder: Path | str) -> OutputError | None:
+    """The error for a full disk, if that is what a message or traceback from a library tells of."""
+    for cause in map(os.strerror, (errno.ENOSPC, errno.EDQUOT)):
+        if cause in message:
+            return OutputError(f"{folder}: cannot be written to: {cause}. Free some space and run again")
+    return None
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Writing files so that they appear whole or not at all."""
 
+import glob
 import json
 import os
 import tempfile
@@ -25,6 +26,12 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         if os.path.lexists(draft):
             draft.unlink()
+
+
+def remove_drafts(path: Path) -> None:
+    """What a killed writer left of this file. No other may be writing it."""
+    for draft in path.parent.glob(f".partial-????????-{glob.escape(path.name)}"):
+        draft.unlink(missing_ok=True)
 
 
 def require_writable(folder: Path) -> None:

@@ -36,6 +36,10 @@ class Gradients:
         return self.bvals <= self.b0_threshold
 
     @property
+    def directionless(self) -> Array:
+        return ~self.is_b0 & ~self.bvecs.any(axis=1)
+
+    @property
     def mean_b(self) -> float:
         return float(self.bvals[~self.is_b0].mean())
 
@@ -52,7 +56,7 @@ class Gradients:
 
 
 def unit_table(bvals: Array, vectors: Array, b0_threshold: float) -> Gradients:
-    """A table from vectors in rows or in columns, of any one length."""
+    """A table from vectors in rows or in columns, of any one length. Zero vectors stay zero."""
     count = len(bvals)
     vectors = vectors.T if vectors.shape == (3, count) else vectors
     if vectors.shape != (count, 3):
@@ -61,18 +65,23 @@ def unit_table(bvals: Array, vectors: Array, b0_threshold: float) -> Gradients:
         )
     if not (np.isfinite(vectors).all() and np.isfinite(bvals).all()):
         raise DataError("the gradient table holds a value that is not finite")
-    lengths, weighted = np.linalg.norm(vectors, axis=1), bvals > b0_threshold
-    if len(blank := np.flatnonzero(weighted & (lengths < 1e-3))):
-        raise DataError(
-            f"volume {blank[0]} (counting from 0) has b = {bvals[blank[0]]:g} but no direction. If it is a trace "
-            "image, remove it; if it is a b0, write 0 for it or raise the b0 threshold"
-        )
+    lengths = np.linalg.norm(vectors, axis=1)
+    weighted = (bvals > b0_threshold) & (lengths >= 1e-3)
     if weighted.any() and np.ptp(lengths[weighted]) > LENGTH_SPREAD * lengths[weighted].max():
         raise DataError(
             f"the b-vectors differ in length ({lengths[weighted].min():.2f} to {lengths[weighted].max():.2f}), which "
             "may or may not scale the b-values; give unit vectors and the true b-values"
         )
     return Gradients(bvals, vectors / np.where(lengths < 1e-3, np.inf, lengths)[:, None], b0_threshold)
+
+
+def require_directions(gradients: Gradients) -> Gradients:
+    if len(blank := np.flatnonzero(gradients.directionless)):
+        raise DataError(
+            f"volume {blank[0]} (counting from 0) has b = {gradients.bvals[blank[0]]:g} but no direction. If it is a "
+            "trace image, remove it; if it is a b0, write 0 for it or raise the b0 threshold"
+        )
+    return gradients
 
 
 def join(tables: list[Gradients]) -> Gradients:

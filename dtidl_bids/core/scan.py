@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.core.gradients import Gradients
@@ -22,7 +24,18 @@ class Scan:
         return voxel_sizes(self.affine)
 
     def select(self, volumes: Array) -> "Scan":
+        """`volumes` are numbers. Where they are all, in order, nothing is copied."""
+        if np.array_equal(volumes, np.arange(len(self.gradients))):
+            return self
         return replace(self, data=self.data[..., volumes], gradients=self.gradients[volumes])
+
+    def signal(self, mask: Array, volumes: Array | None = None) -> Array:
+        """(voxels, volumes), gathered volume by volume as they lie in memory."""
+        numbers = range(len(self.gradients)) if volumes is None else volumes
+        signal = np.empty((len(numbers), np.count_nonzero(mask)), dtype=self.data.dtype)
+        for row, number in zip(signal, numbers, strict=True):
+            row[:] = self.data[..., number][mask]
+        return signal.T
 
     def crop(self, box: tuple[slice, ...]) -> "Scan":
         affine = self.affine.copy()

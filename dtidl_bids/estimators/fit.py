@@ -36,14 +36,14 @@ def volumes_for(method: str, gradients: Gradients) -> Array:
 
 def fit(scan: Scan, mask: Array, network: Network | None = None, device: torch.device = CPU) -> TensorMaps:
     """Fit a scan within a mask, by a network or else by WLLS. Directions come out along array axes."""
-    data, gradients = scan.data, scan.gradients
+    gradients = scan.gradients
     if not mask.any():
         raise DataError("the mask is empty")
     if network is None:
         volumes = tensor_volumes(gradients)
-        return on_grid(from_tensors(wlls(data[mask][:, volumes], gradients[volumes], device)[0]), mask)
+        return on_grid(from_tensors(wlls(scan.signal(mask, volumes), gradients[volumes], device)[0]), mask)
     volumes, box = volumes_for(network.name, gradients), bounding_box(mask)
-    measurement = measure(scan.crop(box).select(volumes), mask[box], device)
+    measurement = measure(scan.crop(box), volumes, mask[box], device)
     with torch.no_grad():
         budget = voxel_budget(device, network.bytes_per_voxel + BYTES_PER_VOLUME * len(volumes))
         prediction = network.to(device).eval()(measurement, budget)
@@ -63,19 +63,18 @@ def fit(scan: Scan, mask: Array, network: Network | None = None, device: torch.d
     return on_grid(maps, mask)
 
 
-def measure(scan: Scan, mask: Array, device: torch.device) -> Measurement:
-    """A series as the networks take it: b0 volumes first, and the typical weighted signal near 1."""
-    data, gradients = scan.data, scan.gradients
-    order = np.argsort(~gradients.is_b0, kind="stable")
-    level = data[mask][:, ~gradients.is_b0].mean(axis=1)
+def measure(scan: Scan, volumes: Array, mask: Array, device: torch.device) -> Measurement:
+    """Volumes of a series as the networks take them: b0 volumes first, and the typical weighted signal near 1."""
+    order = volumes[np.argsort(~scan.gradients.is_b0[volumes], kind="stable")]
+    signal, table = np.moveaxis(scan.data, 3, 0)[order].astype(np.float32, copy=False), scan.gradients[order]
+    b0_count = int(table.is_b0.sum())
+    level = signal[b0_count:].mean(axis=0)[mask]
     if not (level > 0).any():
         raise DataError("the diffusion-weighted volumes hold no signal within the mask")
-    signal = np.moveaxis(data, 3, 0)[order] / np.median(level[level > 0])
+    signal /= np.median(level[level > 0])
 
     def batch(array: Array) -> torch.Tensor:
         return torch.as_tensor(np.ascontiguousarray(array), dtype=torch.float32, device=device)[None]
 
-    table = gradients[order]
-    design = parameters.design_matrix(table)
-    b0_count, sizes = int(table.is_b0.sum()), batch(scan.voxel_sizes)
+    design, sizes = parameters.design_matrix(table), batch(scan.voxel_sizes)
     return Measurement(batch(signal), batch(design), batch(table.bvecs), batch(mask[None]), b0_count, sizes)

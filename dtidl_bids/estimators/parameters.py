@@ -83,4 +83,4 @@ def fractional_anisotropy(parameters: Tensor) -> Tensor:
 def log_signal(measurement: Measurement) -> Tensor:
     """Logs, with a floor that keeps a value near zero from throwing the fit far off."""
     level = measurement.signal[:, measurement.b0_count :].mean(dim=1, keepdim=True)
-    return torch.maximum(measurement.signal, (0.04 * level).clamp(min=1e-4)).log()
+    return torch.maximum(measurement.signal, (0.04 * level).clamp(min=1e-4)).log_()

@@ -67,11 +67,9 @@ def held_out_check(scan: Scan, mask: Array, network: Network, device: torch.devi
         return None
     box = _central_slab(mask)
     scan, mask = scan.crop(box), mask[box]
-    seen = scan.select(np.setdiff1d(np.arange(len(scan.gradients)), spare))
+    seen, unseen = scan.select(np.setdiff1d(tensor_volumes(scan.gradients), spare)), scan.signal(mask, spare)
     network_error, wlls_error = (
-        prediction_error(
-            tensors_of(within(fit(seen, mask, model, device), mask)), scan.data[mask][:, spare], scan.gradients[spare]
-        )
+        prediction_error(tensors_of(within(fit(seen, mask, model, device), mask)), unseen, scan.gradients[spare])
         for model in (network, None)
     )
     return HeldOut(network_error, wlls_error, len(spare))
@@ -87,19 +85,19 @@ def b0_snr(scan: Scan, mask: Array) -> float:
     """In the median brain voxel. Too low on a very clean scan, whose anatomy reads as noise."""
     box, volumes = _central_slab(mask), volumes_for("superdti", scan.gradients)
     with torch.no_grad():
-        first = first_fit(measure(scan.crop(box).select(volumes), mask[box], CPU))
+        first = first_fit(measure(scan.crop(box), volumes, mask[box], CPU))
     return float(np.median((first.parameters[0, 0].exp() / first.sigma[0, 0]).numpy()[mask[box]]))
 
 
-def conditions(scan: Scan, mask: Array, maps: TensorMaps) -> dict[str, float]:
-    """What a scan, cut to the volumes that were fitted, is like, under the names of a network's training range."""
+def conditions(scan: Scan, fitted: Gradients, mask: Array, maps: TensorMaps) -> dict[str, float]:
+    """What a scan and the part of its table that was fitted are like, under the names of a network's training range."""
     md = float(np.median(maps.md[mask]))
     return {
-        "b_value": scan.gradients.mean_b,
+        "b_value": fitted.mean_b,
         "voxel_mm": float(scan.voxel_sizes.prod() ** (1 / 3)),
         "snr": b0_snr(scan, mask),
         "median_md": md,
-        "median_attenuation": md * scan.gradients.mean_b,
+        "median_attenuation": md * fitted.mean_b,
     }
 
 

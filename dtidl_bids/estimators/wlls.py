@@ -27,6 +27,6 @@ def wlls(signal: Array, gradients: Gradients, device: torch.device = CPU) -> tup
         weights = (2 * (predicted - predicted.amax(dim=1, keepdim=True))).exp().clamp(min=1e-8)
         return torch.linalg.solve((weights @ products).unflatten(1, (7, 7)), (weights * logs) @ design).cpu()
 
-    chunks = torch.as_tensor(np.ascontiguousarray(signal)).split(CHUNK_VOXELS)
+    chunks = torch.as_tensor(signal if min(signal.strides) >= 0 else signal.copy()).split(CHUNK_VOXELS)
     solution = torch.cat(list(map_chunks(fit, chunks, device))).numpy()
     return solution[:, 1:] / 1000, np.exp(solution[:, 0])

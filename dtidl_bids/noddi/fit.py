@@ -43,7 +43,7 @@ def fit(
     """By a network that was trained for these diffusivities, or else by the dictionary."""
     if not mask.any():
         raise DataError("the mask is empty")
-    signal, volumes = scan.data[mask], np.zeros((4, *mask.shape), dtype=np.float32)
+    signal, volumes = scan.signal(mask), np.zeros((4, *mask.shape), dtype=np.float32)
     parts = np.split(signal, range(CHUNK_VOXELS, len(signal), CHUNK_VOXELS))
     volumes[:, mask] = np.concatenate(
         [fit_voxels(part, scan.gradients, network, diffusivities, device) for part in parts]

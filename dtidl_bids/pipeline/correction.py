@@ -75,7 +75,8 @@ def denoise(run: Run, device: torch.device) -> Run:
 
 
 def remove_ringing(run: Run, device: torch.device) -> Run:
-    return Run(replace(run.scan, data=unring(run.scan.data, run.scan.encoding.slice_axis, device).clip(0)))
+    data = unring(run.scan.data, run.scan.encoding.slice_axis, device)
+    return Run(replace(run.scan, data=data.clip(0, out=data)))
 
 
 def noise_map(run: Run) -> tuple[Array, Array] | None:
@@ -141,8 +142,9 @@ def _finish(aligned: Alignment, scans: list[Scan], drift: bool) -> Corrected:
     if not mask.any():
         raise DataError("its runs have no part of the brain in common")
     gains = intensity.gains(aligned.scan, numbers, mask, drift)
-    scan = replace(aligned.scan, data=aligned.scan.data * gains.astype(np.float32))
-    return Corrected(replace(aligned, scan=scan), mask, gains, numbers)
+    for number in np.flatnonzero(gains != 1):
+        aligned.scan.data[..., number] *= np.float32(gains[number])
+    return Corrected(aligned, mask, gains, numbers)
 
 
 def align_builtin(

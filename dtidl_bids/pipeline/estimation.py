@@ -33,6 +33,7 @@ class Estimate:
     details: Json
     warnings: list[str]
     doubts: list[str] = field(default_factory=list)
+    check: trust.HeldOut | None = None
 
 
 def check_network(run: Run, mask: Array, method: str, weights: Path, device: torch.device) -> trust.HeldOut | None:
@@ -60,25 +61,25 @@ def estimate(
             doubts.append(f"{verdict}.")
 
     scan = corrected.alignment.scan
-    scan = scan.select(volumes_for(choice.method, scan.gradients))
-    details["BValues"] = [0] + [round(scan.gradients.bvals[shell].mean()) for shell in scan.gradients.shells()]
-    details["Volumes"] = len(scan.gradients)
+    fitted = scan.gradients[volumes_for(choice.method, scan.gradients)]
+    details["BValues"] = [0] + [round(fitted.bvals[shell].mean()) for shell in fitted.shells()]
+    details["Volumes"] = len(fitted)
     if weights_file is None:
-        return Estimate(choice, fit(scan, corrected.mask, None, device), details, warnings)
+        return Estimate(choice, fit(scan, corrected.mask, None, device), details, warnings, check=check)
     weights = load_weights(choice.method, weights_file)
     maps = fit(scan, corrected.mask, weights.network, device)
-    found = trust.conditions(scan, corrected.mask, maps)
+    found = trust.conditions(scan, fitted, corrected.mask, maps)
     details["Weights"] = {"File": weights_file.name, "SHA256": weights.checksum}
     details["Conditions"] = {name: float(f"{value:.4g}") for name, value in found.items()}
-    doubts += trust.outside_training(choice.method, weights.training, found, scan.gradients)
-    return Estimate(choice, maps, details, warnings, doubts)
+    doubts += trust.outside_training(choice.method, weights.training, found, fitted)
+    return Estimate(choice, maps, details, warnings, doubts, check)
 
 
 def train_medn(
     corrected: Corrected, cache: Path, diffusivities: Diffusivities, seed: int, device: torch.device
 ) -> Path:
     scan = corrected.alignment.scan
-    snr = noddi.snr_range(scan.data[corrected.mask], scan.gradients)
+    snr = noddi.snr_range(scan.signal(corrected.mask), scan.gradients)
     # The copy keeps this step's result whole if the cache is cleared.
     return Path(shutil.copy(cached_medn(cache, scan.gradients, snr, diffusivities, seed, device)[0], Path.cwd()))
 

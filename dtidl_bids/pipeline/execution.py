@@ -1,23 +1,21 @@
-"""Running scans' workflows through a nipype plugin, and finding out how each ended."""
+"""Running scans' workflows, and finding out how each step ended."""
 
-import json
 import logging
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import yaml
 from filelock import FileLock
 from nipype import Workflow
-from nipype.pipeline import plugins
 
-from dtidl_bids.bids.text import read_text
-from dtidl_bids.core.errors import BadFileError
+from dtidl_bids.core.errors import DtidlError, disk_error
 from dtidl_bids.core.types import Json
-from dtidl_bids.pipeline.step import OUTCOME
+from dtidl_bids.pipeline.plugins import Plugin
+from dtidl_bids.pipeline.store import OUTCOME, discard_if_damaged, read_outcome
+from dtidl_bids.pipeline.workers import Workers
 
 GRAPH = "scans"
 NIPYPE_SETTINGS = {
@@ -27,29 +25,11 @@ NIPYPE_SETTINGS = {
     # Each job would write its own drawing of the graph to the one shared folder.
     "create_report": False,
     "crashfile_format": "txt",
-    "poll_sleep_duration": 0.2,
     "check_version": False,
+    # How long a shared file system may take to show the result of a batch job.
+    "job_finished_timeout": 30,
 }
-
-
-@dataclass(frozen=True)
-class Plugin:
-    name: str = "Linear"
-    arguments: Json = field(default_factory=dict)
-
-
-def read_plugin(path: Path) -> Plugin:
-    try:
-        content = yaml.safe_load(read_text(path))
-    except yaml.YAMLError as error:
-        raise BadFileError(path, f"it is not valid YAML: {' '.join(str(error).split())}") from error
-    if not isinstance(content, dict) or not hasattr(plugins, f"{content.get('plugin')}Plugin"):
-        raise BadFileError(path, "it must name a nipype plugin, as in `plugin: MultiProc`")
-    if not isinstance(content.get("plugin_args") or {}, dict):
-        raise BadFileError(path, "its plugin_args must be a mapping")
-    # A forked copy of a process that has used threads or CUDA can hang.
-    defaults = {"mp_context": "spawn"} if "MultiProc" in content["plugin"] else {}
-    return Plugin(content["plugin"], defaults | (content.get("plugin_args") or {}))
+SCHEDULER_POLL_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -71,29 +51,29 @@ class Listener:
     on_end: Callable[[StepEnd], None]
     since: float = field(default_factory=time.time)
     ends: list[StepEnd] = field(default_factory=list)
+    losses: dict[str, DtidlError] = field(default_factory=dict)
 
     def __call__(self, node: Any, status: str) -> None:
         scan = node.fullname.split(".")[1]
         if status == "start":
             self.on_start(scan, node.name)
         elif not any((end.scan, end.step) == (scan, node.name) for end in self.ends):
-            self.ends.append(self.read(scan, node.name, failed=status == "exception"))
+            self.ends.append(self._read(scan, node.name, status == "exception", self.losses.get(node.fullname)))
             self.on_end(self.ends[-1])
 
     def __deepcopy__(self, memo: object) -> "Listener":
         return self
 
-    def read(self, scan: str, step: str, failed: bool) -> StepEnd:
-        path = step_folder(self.work, scan, step) / OUTCOME
-        try:
-            outcome = json.loads(path.read_text())
-        except (OSError, ValueError):
-            outcome = {"seconds": 0.0, "started": self.since}
+    def _read(self, scan: str, step: str, failed: bool, loss: DtidlError | None) -> StepEnd:
+        folder = step_folder(self.work, scan, step)
+        outcome: Json = {"seconds": 0.0, "started": self.since} | read_outcome(folder)
         error, code = outcome.get("error"), outcome.get("exit_code", 1)
-        if "traceback" in outcome:
-            error = f"step {step} met an unexpected {error} (traceback in {path})"
-        if failed and not error:
-            error = f"step {step} ended without a result, perhaps for lack of memory or disk (see {self.work / 'logs'})"
+        if loss:
+            error, code = str(loss), loss.exit_code
+        elif "traceback" in outcome:
+            error = f"step {step} met an unexpected {error} (traceback in {folder / OUTCOME})"
+        elif failed and not error:
+            error = f"step {step} ended without a result, perhaps for lack of memory or time (see {self.work / 'logs'})"
         return StepEnd(scan, step, outcome["seconds"], outcome["started"] < self.since, error, code if error else 0)
 
 
@@ -102,32 +82,51 @@ def step_folder(work: Path, scan: str, step: str) -> Path:
 
 
 @contextmanager
-def locked(work: Path, scans: list[Workflow]) -> Iterator[None]:
-    """Keep another job out of these scans' folders. Taken in order, so that two jobs cannot block each other."""
+def locked(work: Path, names: Iterable[str]) -> Iterator[None]:
+    """Keep other jobs out. Taken in order, so that two jobs cannot block each other."""
     with ExitStack() as locks:
-        for name in sorted(scan.name for scan in scans):
+        for name in sorted(names):
             locks.enter_context(FileLock(work / "locks" / name))
         yield
 
 
-def execute(scans: list[Workflow], plugin: Plugin, listener: Listener, verbosity: int) -> str | None:
+def execute(scans: list[Workflow], runner: Workers | Plugin, listener: Listener, verbosity: int) -> DtidlError | None:
     """Run what can be run. A failed step is told to the listener; any other failure is returned."""
-    graph = Workflow(GRAPH, base_dir=str(listener.work))
-    graph.config["execution"] = NIPYPE_SETTINGS | {"crashdump_dir": str(listener.work / "logs")}
+    graph, local = Workflow(GRAPH, base_dir=str(listener.work)), isinstance(runner, Workers)
+    graph.config["execution"] = NIPYPE_SETTINGS | {
+        "crashdump_dir": str(listener.work / "logs"),
+        "poll_sleep_duration": 0 if local else SCHEDULER_POLL_SECONDS,
+    }
     graph.add_nodes(scans)
+    for scan in scans:
+        for step in scan.list_node_names():
+            discard_if_damaged(step_folder(listener.work, scan.name, step))
     with _nipype_log(listener.work / "logs" / f"{scans[0].name}.log", verbosity):
         try:
-            graph.run(plugin.name, plugin_args=plugin.arguments | {"status_callback": listener})
+            if isinstance(runner, Workers):
+                listener.losses = runner.losses
+                runner.report_to(listener)
+                graph.run(runner)
+            else:
+                graph.run(runner.name, plugin_args=runner.arguments | {"status_callback": listener})
         except Exception as error:
-            return str(error).strip().rpartition("\n")[2]
+            if isinstance(runner, Workers) and runner.busy:
+                runner.close()
+            cause = str(error).strip().rpartition("\n")[2]
+            return disk_error(str(error), listener.work) or DtidlError(f"the run stopped early: {cause}")
     return None
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is told of once, by the step that it stops."""
 
 
 @contextmanager
 def _nipype_log(path: Path, verbosity: int) -> Iterator[None]:
     """nipype prints every node and every traceback; without -v that goes to a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    logger, file = logging.getLogger("nipype"), logging.FileHandler(path, "w", encoding="utf-8")
+    logger, file = logging.getLogger("nipype"), _LogFile(path, "w", encoding="utf-8")
     before = logger.handlers, logger.propagate
     logger.handlers, logger.propagate = [file, *(logger.handlers if verbosity else [])], False
     logging.getLogger("nipype.workflow").setLevel(logging.DEBUG if verbosity > 1 else logging.INFO)
@@ -135,4 +134,5 @@ def _nipype_log(path: Path, verbosity: int) -> Iterator[None]:
         yield
     finally:
         logger.handlers, logger.propagate = before
-        file.close()
+        with suppress(OSError):
+            file.close()

@@ -12,6 +12,7 @@ from dtidl_bids.bids.choices import Choice
 from dtidl_bids.bids.fieldmaps import FieldSource
 from dtidl_bids.bids.inputs import Input
 from dtidl_bids.bids.plan import ScanPlan
+from dtidl_bids.core.allocation import GB
 from dtidl_bids.core.frames import same_grid
 from dtidl_bids.estimators.trust import spare_volumes
 from dtidl_bids.pipeline import correction, estimation, quality, staging, tractometry
@@ -19,7 +20,7 @@ from dtidl_bids.pipeline.resources import Resources
 from dtidl_bids.pipeline.step import Call, Earlier, Step
 
 # A step holds about this many copies of the series, beside the libraries and one tile.
-SERIES_COPIES = 5
+SERIES_COPIES = 3
 BASE_MEMORY_GB = 1.5
 
 
@@ -32,7 +33,7 @@ class ScanSteps:
         self.staged: list[str] = []
         # Without what comes after the series, so that another estimator does not write the series again.
         self.series_plan = replace(plan, estimators=(), noddi=None, tracts=None)
-        self.images = list(dict.fromkeys([*plan.runs, *(plan.field_source.images if plan.field_source else ())]))
+        self.images = plan.images
         self.longest = max(plan.runs, key=lambda run: int((~run.gradients.is_b0).sum()))
         corrected, series = self._correction()
         estimates = [self._tensor(choice, corrected) for choice in plan.estimators]
@@ -164,12 +165,12 @@ def _topup_rows(plan: ScanPlan) -> list[int] | None:
 
 
 def memory_gb(plan: ScanPlan) -> float:
-    return BASE_MEMORY_GB + SERIES_COPIES * 4 * math.prod(plan.runs[0].shape) * len(plan.gradients) / 2**30
+    return BASE_MEMORY_GB + SERIES_COPIES * 4 * math.prod(plan.runs[0].shape) * len(plan.gradients) / GB
 
 
-def scan_workflow(plan: ScanPlan, steps: ScanSteps, memory_limit_gb: float = math.inf) -> Workflow:
-    workflow, memory = Workflow(plan.name.replace("+", "-")), min(memory_gb(plan), memory_limit_gb)
-    nodes = {name: Node(Step(call), name, n_procs=call.threads, mem_gb=memory) for name, call in steps.calls.items()}
+def scan_workflow(steps: ScanSteps) -> Workflow:
+    workflow = Workflow(steps.plan.name.replace("+", "-"))
+    nodes = {name: Node(Step(call), name, n_procs=call.threads) for name, call in steps.calls.items()}
     workflow.add_nodes(list(nodes.values()))
     for name, call in steps.calls.items():
         for earlier in call.earlier():

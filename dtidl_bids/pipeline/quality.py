@@ -58,8 +58,8 @@ def stage_quality(
     if estimates and isinstance(first := estimates[0].maps, TensorMaps):
         inside = within(first, mask)
         found |= metrics.of_maps(inside.md, inside.fa, inside.fa_uncertainty)
-        if check := estimates[0].details.get("HeldOutCheck"):
-            found["held_out_ratio"] = check["NetworkError"] / max(check["WLLSError"], 1e-9)
+        if check := estimates[0].check:
+            found["held_out_ratio"] = check.ratio
         pictures |= _estimates(corrected, first, estimates, placement)
     if placement:
         found |= {
@@ -107,7 +107,7 @@ def _estimates(
     networks = {
         e.choice.method: e.maps for e in estimates if isinstance(e.maps, TensorMaps) and e.choice.method != "wlls"
     }
-    plain = fit(scan, mask & (np.arange(mask.shape[2]) == cut.position)).fa
+    plain = fit(scan, mask & (np.arange(mask.shape[2]) == cut.position)).fa if networks else None
     for method, maps in networks.items():
         assert maps.fa is not None and plain is not None
         pictures[method] = as_jpeg(comparisons.beside_wlls(method, maps.fa, plain, maps.fa_uncertainty, cut))

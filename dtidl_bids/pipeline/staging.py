@@ -43,8 +43,7 @@ def stage_series(
     scan = found.scan
     step, warnings = _table_verdicts(plan, checks)
     steps = [*plan.steps(), step]
-    inputs = [*plan.runs, *(plan.field_source.images if plan.field_source else ())]
-    common: Json = {"Sources": derivatives.sources(inputs), "Plan": steps}
+    common: Json = {"Sources": derivatives.sources(plan.images), "Plan": steps}
 
     def write(ending: str, data: Array, sidecar: Json) -> None:
         derivatives.write_volume(folder, f"{name}_{ending}", data, scan.affine, sidecar | common)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import pickle
 import time
 import traceback
 from collections.abc import Callable
@@ -21,13 +20,11 @@ from nipype.interfaces.base import (
     traits,
 )
 from nipype.interfaces.io import add_traits
+from threadpoolctl import threadpool_limits
 
-from dtidl_bids.core.errors import DtidlError, OutputError
-from dtidl_bids.core.files import atomic
+from dtidl_bids.core.errors import IO_ERROR, DtidlError, OutOfMemoryError
+from dtidl_bids.pipeline.store import RESULT, load_result, save_result, write_outcome
 from dtidl_bids.version import __version__
-
-RESULT = "value.pickle"
-OUTCOME = "outcome.json"
 
 
 @dataclass(frozen=True)
@@ -68,11 +65,6 @@ def _substitute(value: Any, fetch: Callable[[str], Any]) -> Any:
     return fetch(value.name) if isinstance(value, Earlier) else value
 
 
-def load_result(folder: Path) -> Any:
-    with (folder / RESULT).open("rb") as file:
-        return pickle.load(file)
-
-
 class StepInputSpec(DynamicTraitedSpec, BaseInterfaceInputSpec):
     fingerprint = traits.Str(mandatory=True)
 
@@ -96,22 +88,25 @@ class Step(SimpleInterface):
         outcome: dict[str, Any] = {"started": started}
         try:
             earlier = {name: load_result(Path(getattr(self.inputs, name)).parent) for name in self.call.earlier()}
-            result = self.call.function(*_substitute(self.call.arguments, earlier.get))
-            with atomic(folder / RESULT) as draft, draft.open("wb") as file:
-                pickle.dump(result, file, protocol=5)
+            with threadpool_limits(self.call.threads):
+                save_result(folder, self.call.function(*_substitute(self.call.arguments, earlier.get)))
         except Exception as error:
-            outcome |= _describe(error)
+            outcome |= _describe(error, folder.name)
             raise
         finally:
-            (folder / OUTCOME).write_text(json.dumps(outcome | {"seconds": time.time() - started}))
+            write_outcome(folder, outcome | {"seconds": time.time() - started})
         self._results["result"] = str(folder / RESULT)
         return runtime
 
 
-def _describe(error: Exception) -> dict[str, Any]:
+def _describe(error: Exception, step: str) -> dict[str, Any]:
     """nipype flattens an exception to its traceback, so what the user should read is kept beside it."""
     if isinstance(error, DtidlError):
         return {"error": str(error), "exit_code": error.exit_code}
     if isinstance(error, OSError):
-        return {"error": str(error), "exit_code": OutputError.exit_code}
+        return {"error": str(error), "exit_code": IO_ERROR}
+    # torch raises a plain RuntimeError for the host's memory.
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+        where = "GPU memory" if isinstance(error, torch.OutOfMemoryError) else "memory"
+        return {"error": f"step {step} ran out of {where}", "exit_code": OutOfMemoryError.exit_code}
     return {"error": f"{type(error).__name__}: {error}", "exit_code": 1, "traceback": traceback.format_exc()}

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.device import CPU, map_chunks
+from dtidl_bids.core.device import CPU, as_float, map_chunks
 from dtidl_bids.core.types import Array
 
-CHUNK_VALUES = 1 << 21
+CHUNK_VALUES = 1 << 19
 
 
 def window_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -27,36 +27,51 @@ def mppca(data: Array, device: torch.device = CPU) -> tuple[Array, Array]:
     Windows overlap by about half and their estimates are averaged, which needs far fewer decompositions than
     one window a voxel. Voxels that the scanner set to zero stay zero and do not count as samples.
     """
-    series = torch.as_tensor(np.ascontiguousarray(data), dtype=torch.float32, device=device).flatten(0, 2)
-    measured = series.any(dim=1)
-    windows, taper = _windows(data.shape, device)
+    window = window_shape(data.shape)
+    volumes = np.moveaxis(data, 3, 0)
+    total, (noise, weight) = np.zeros(volumes.shape, np.float32), np.zeros((2, *data.shape[:3]), np.float32)
+    windows, taper = _slab_windows(data.shape, window, device)
+    # Slab by slab, since windows want a voxel's volumes side by side, and a whole copy so ordered is large.
+    for start in _starts(data.shape[0], window[0]):
+        slab = slice(start, start + window[0])
+        series = as_float(volumes[:, slab], device).flatten(1).T.contiguous()
+        sums = _denoise_slab(series, windows, taper)
+        for target, part in zip((total[:, slab], noise[slab], weight[slab]), sums, strict=True):
+            target += part.cpu().numpy().T.reshape(target.shape)
+    scale = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
+    total *= scale
+    return np.moveaxis(total, 0, 3), noise * scale
+
+
+def _starts(length: int, edge: int) -> Array:
+    return np.unique(np.append(np.arange(0, length - edge, (edge + 1) // 2), length - edge))
+
+
+def _slab_windows(shape: tuple[int, ...], window: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Flat voxel numbers (windows, voxels), and each voxel's weight, which falls toward the window's faces."""
+    corners, offsets, taper = np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.ones(1)
+    for length, edge in zip((window[0], *shape[1:3]), window, strict=True):
+        corners = np.add.outer(corners * length, _starts(length, edge)).ravel()
+        offsets = np.add.outer(offsets * length, np.arange(edge)).ravel()
+        taper = np.outer(taper, np.hanning(edge + 2)[1:-1]).ravel()
+    return torch.as_tensor(corners[:, None] + offsets, device=device), as_float(taper, device)
+
+
+def _denoise_slab(series: Tensor, windows: Tensor, taper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For (voxels, volumes): the weighted sums of the windows' estimates and of their noise, and the weights."""
+    measured, total = series.any(dim=1), torch.zeros_like(series)
+    noise, weight = torch.zeros((2, len(series)), device=series.device)
     windows = windows[measured[windows].any(dim=1)]
 
     def denoise(voxels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return voxels, *_denoise_windows(series[voxels], measured[voxels].sum(dim=1))
 
-    total = torch.zeros_like(series)
-    noise, weight = torch.zeros((2, len(series)), device=device)
-    chunks = windows.split(max(CHUNK_VALUES // (len(taper) * data.shape[3]), 1))
-    for voxels, clean, sigma in map_chunks(denoise, chunks, device):
+    chunks = windows.split(max(CHUNK_VALUES // (len(taper) * series.shape[1]), 1)) if len(windows) else ()
+    for voxels, clean, sigma in map_chunks(denoise, chunks, series.device):
         total.index_add_(0, voxels.flatten(), (clean * taper[:, None]).flatten(0, 1))
         noise.index_add_(0, voxels.flatten(), (sigma[:, None] * taper).flatten())
         weight.index_add_(0, voxels.flatten(), taper.repeat(len(voxels)))
-    scale = measured / weight.clamp(min=1e-12)
-    denoised = total.mul_(scale[:, None]).reshape(data.shape)
-    return denoised.cpu().numpy(), (noise * scale).reshape(data.shape[:3]).cpu().numpy()
-
-
-def _windows(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
-    """Flat voxel numbers (windows, voxels), and each voxel's weight, which falls toward the window's faces."""
-    corners, offsets, taper = np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.ones(1)
-    for length, edge in zip(shape[:3], window_shape(shape), strict=True):
-        starts = np.unique(np.append(np.arange(0, length - edge, (edge + 1) // 2), length - edge))
-        corners = np.add.outer(corners * length, starts).ravel()
-        offsets = np.add.outer(offsets * length, np.arange(edge)).ravel()
-        taper = np.outer(taper, np.hanning(edge + 2)[1:-1]).ravel()
-    voxels = torch.as_tensor(corners[:, None] + offsets, device=device)
-    return voxels, torch.as_tensor(taper, dtype=torch.float32, device=device)
+    return total, noise, weight * measured
 
 
 def _denoise_windows(windows: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:

@@ -59,14 +59,18 @@ def find_dropouts(series: Series, repaired: Series, poses: list[Pose], mask: Arr
             if dropped[number].any():
                 expected = predicted[row] * float(np.exp(-gains[row, 0]))
                 volumes[number] = _fill(series, number, poses[number], expected, np.flatnonzero(dropped[number]))
+        # Or two shells are held at once.
+        del predicted
     return dropped, replace(series, volumes=volumes)
 
 
 def _predict(series: Series, poses: list[Pose], shell: Array, brain: Tensor) -> Tensor:
     placed = series.preview(shell, poses)
-    placed /= placed[:, brain > 0].mean(dim=1).clamp(min=1e-12)[:, None, None, None]
-    mixing = prediction.from_neighbours(series.in_head_axes(poses).bvecs[shell])
-    return torch.tensordot(as_float(mixing, series.device), placed, dims=1)
+    levels = (placed.flatten(1) @ brain.flatten() / brain.sum()).clamp(min=1e-12)
+    mixing = as_float(prediction.from_neighbours(series.in_head_axes(poses).bvecs[shell]), series.device) / levels
+    for plane in placed.unbind(dim=1):
+        plane.copy_(torch.tensordot(mixing, plane, dims=1))
+    return placed
 
 
 def _slice_ratios(series: Series, number: int, pose: Pose, predicted: Tensor, brain: Tensor) -> Array:

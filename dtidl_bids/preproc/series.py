@@ -63,7 +63,10 @@ class Series:
             voxels, jacobian = self.views[number].locate(poses[number], points, self.field)
             return sampling.linear(self.volumes[number], voxels) * jacobian
 
-        return torch.stack(list(map_chunks(place, numbers, self.device)))
+        placed = torch.empty((len(numbers), *self.space.shape), device=self.device)
+        for row, volume in enumerate(map_chunks(place, numbers, self.device)):
+            placed[row] = volume
+        return placed
 
 
 def resample(series: Series, poses: list[Pose], like: Scan) -> tuple[Scan, Array]:

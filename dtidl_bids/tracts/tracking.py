@@ -64,9 +64,9 @@ def with_crossings(fibres: Fibres, scan: Scan, eigenvalues: Array) -> Fibres:
     shell, fa, gaps = csd_shell(scan.gradients), fibres.fa, -np.diff(eigenvalues, axis=-1)
     assert shell is not None
     table, blur = scan.gradients[shell], (CSD_VOXEL_MM / scan.voxel_sizes - 1).clip(0, 1.5)
-    data = np.stack(
-        [ndimage.gaussian_filter(v, blur) for v in (scan.mean_b0(), *(scan.data[..., n] for n in shell))], 3
-    )
+    data = np.moveaxis(np.empty((1 + len(shell), *fa.shape), dtype=np.float32), 0, 3)
+    for number, volume in enumerate((scan.mean_b0(), *(scan.data[..., n] for n in shell))):
+        ndimage.gaussian_filter(volume, blur, output=data[..., number])
     flat = (gaps[..., 1] > FLATNESS * gaps[..., 0]) & (fa > _threshold(fa, STOP_FA))
     axes = np.pad(fibres.axes, [(0, 0)] * 3 + [(0, PEAKS - 1), (0, 0)])
     # DIPY warns of its legacy basis, and of each voxel that does not converge.

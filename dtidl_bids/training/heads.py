@@ -21,8 +21,9 @@ from dtidl_bids.preproc.denoise import mppca
 from dtidl_bids.preproc.mask import brain_mask
 
 MARGIN_VOXELS = 4
-# A truth that is all the teacher's is too smooth: its pupil blurs lesions and clean scans.
-TEACHER_SHARE = 0.7
+# By voxel size in mm. What the teacher removes from small voxels is noise; from large, clean ones it is partly
+# anatomy, and a pupil that never met that blurs clean scans.
+TEACHER_SHARE = {2.0: 0.95, 3.0: 0.7}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +53,11 @@ def make_head(subject: str, scan: Scan, teacher: Network | None = None, device: 
     maps = np.concatenate([parameters.T.reshape(7, *mask.shape), mask[None]]).astype(np.float32)
     if teacher is not None:
         with torch.no_grad():
-            measurement = measure(scan.crop(box).select(volumes), mask, device)
+            measurement = measure(scan.crop(box), volumes, mask, device)
             taught = teacher.to(device)(measurement, voxel_budget(device, teacher.bytes_per_voxel)).stages[-1][0].cpu()
         # S0 stays as measured: it is the sharpest image there is.
-        maps[1:7, mask] += TEACHER_SHARE * (taught[1:].numpy()[:, mask] - maps[1:7, mask])
+        share = np.interp(scan.voxel_sizes.prod() ** (1 / 3), list(TEACHER_SHARE), list(TEACHER_SHARE.values()))
+        maps[1:7, mask] += share * (taught[1:].numpy()[:, mask] - maps[1:7, mask])
     inner = ndimage.binary_erosion(mask, iterations=2, border_value=1)
     attenuation = float(np.median((maps[0] - maps[1])[mask]))
     voxels = np.argwhere(inner if inner.any() else mask)

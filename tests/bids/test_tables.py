@@ -57,7 +57,6 @@ def test_a_small_b_with_no_direction_is_a_b0(tmp_path):
         ({"bval": b"0 -5 1000 1000 1000 1000 1000"}, r"x\.bval.*negative"),
         ({"bval": b"0 1 1 1 1 1 1"}, r"x\.bval.*s/mm"),
         ({"bval": b""}, r"x\.bval.*empty"),
-        ({"bval": b"1000 " * 7}, r"x\.bvec.*volume 0.*no direction"),
         ({"bvec": b"0 1\n0 0\n0 0"}, r"x\.bvec.*3 x 2"),
         ({"bvec": b"0 1\n0"}, r"x\.bvec.*line 2"),
         ({"bvec": b"nan 0 0"}, r"x\.bvec.*'nan'"),

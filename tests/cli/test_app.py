@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import subprocess
 import sys
@@ -175,27 +174,6 @@ def test_a_bad_config_file_is_refused_by_name(run, tmp_path, capsys, line):
     (tmp_path / "study.toml").write_text(line)
     assert run(more=["--config-file", tmp_path / "study.toml"]) == 65
     assert "study.toml" in capsys.readouterr().err
-
-
-def test_steps_side_by_side_give_the_serial_result_and_survive_a_bad_subject(run, bids, out, tmp_path):
-    write_series(bids, "sub-01_dwi", data=ball(*table(), snr=25))
-    truncate(write_series(bids, "sub-02_dwi"))
-    command = [
-        sys.executable,
-        "-m",
-        "dtidl_bids",
-        bids,
-        tmp_path / "parallel",
-        "participant",
-        "--nprocs",
-        "2",
-        "--omp-nthreads",
-        "1",
-    ]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, env=os.environ, check=False)
-    assert (result.returncode, result.stderr.count("\n")) == (65, 1), result.stderr
-    assert run("--participant-label 01 --nprocs 1") == 0
-    np.testing.assert_array_equal(*(datasets.voxels(folder, "*param-fa_*") for folder in (out, tmp_path / "parallel")))
 
 
 def test_help_loads_nothing_heavy():

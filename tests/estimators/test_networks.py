@@ -68,7 +68,7 @@ def test_shipped_weights_serve_any_table_without_flattening_fa(name, gradients, 
 @each_network
 def test_tiles_leave_no_seams(name):
     scan, mask = noisy(shape=(70, 12, 12))
-    measurement, network = measure(scan, mask, CPU), load_weights(name).network
+    measurement, network = measure(scan, np.arange(len(scan.gradients)), mask, CPU), load_weights(name).network
     with torch.no_grad():
         whole, pieces = (network(measurement, budget).stages[-1] for budget in (None, 8000))
     torch.testing.assert_close(pieces, whole, atol=2e-4, rtol=0)
@@ -88,7 +88,7 @@ def test_no_tensor_is_left_behind_on_the_cpu(name, size):
     scan, mask = noisy(shape=(10, 10, 10))
     network, measurement = (
         NETWORKS[name](**NETWORKS[name].sizes[size]).to("meta"),
-        measure(scan, mask, torch.device("meta")),
+        measure(scan, np.arange(len(scan.gradients)), mask, torch.device("meta")),
     )
     with NoMixedDevices():
         result = network(measurement, 600).stages[-1]

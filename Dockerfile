@@ -1,0 +1,47 @@
+# docker build -t dtidl-bids .
+# docker run --gpus all --user "$(id -u):$(id -g)" -v BIDS_DIR:/data:ro -v OUT_DIR:/out dtidl-bids /data /out participant
+# The build arguments are in docs/clusters.md.
+ARG BASE=debian:12.11-slim
+ARG MICROMAMBA=mambaorg/micromamba:2.0.5
+# yes adds FSL's topup and eddy. FSL's licence allows NON-COMMERCIAL use only, and then binds the whole image.
+ARG FSL=no
+
+FROM ${MICROMAMBA} AS fsl-yes
+# This stage only makes files, and is not run.
+# hadolint ignore=DL3002
+USER root
+ARG VARIANT=cuda
+COPY containers/install-fsl.sh /
+RUN FSL=yes sh /install-fsl.sh
+
+FROM ${BASE} AS fsl-no
+RUN mkdir /opt/fsl
+
+# hadolint ignore=DL3006
+FROM fsl-${FSL} AS fsl
+
+FROM ${BASE}
+ARG FSL
+ARG VARIANT=cuda
+ARG CPU_TORCH="--index-url https://download.pytorch.org/whl/cpu"
+ARG TEMPLATES="MNI152NLin2009cAsym MNI152NLin6Asym"
+COPY --from=fsl /opt/fsl /opt/fsl
+WORKDIR /opt/source
+COPY pyproject.toml constraints.txt README.md LICENSE containers/install-app.sh ./
+COPY dtidl_bids dtidl_bids
+RUN sh install-app.sh && rm -r /opt/source
+
+# USER is for libraries that look up a name, which an arbitrary user ID does not have.
+ENV PATH=/opt/dtidl/bin:$PATH \
+    USER=dtidl \
+    LANG=C.UTF-8 \
+    FSLDIR=/opt/fsl \
+    FSLOUTPUTTYPE=NIFTI_GZ \
+    TEMPLATEFLOW_HOME=/opt/templateflow \
+    TEMPLATEFLOW_AUTOUPDATE=0 \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility
+LABEL org.opencontainers.image.title="dtidl-bids" \
+      org.opencontainers.image.description="Variant: ${VARIANT}. Holds FSL, for non-commercial use only: ${FSL}."
+WORKDIR /tmp
+ENTRYPOINT ["dtidl-bids"]
+CMD ["--help"]

@@ -1,0 +1,38 @@
+#!/bin/sh
+# Installs the checkout in the current folder into /opt/dtidl. The Dockerfile and Singularity.def both run it.
+#   VARIANT    cuda or cpu
+#   CPU_TORCH  where pip finds torch's CPU build
+#   TEMPLATES  TemplateFlow templates to fetch, for --output-spaces
+set -eu
+
+apt-get update -qq
+DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends ca-certificates python3 python3-venv
+rm -rf /var/lib/apt/lists/*
+
+python3 -m venv /opt/dtidl
+install() { /opt/dtidl/bin/pip install --quiet --no-cache-dir --constraint constraints.txt "$@"; }
+case $VARIANT in
+  # On Linux, torch's usual build brings the CUDA libraries with it; the host gives only the driver.
+  cuda) install torch ;;
+  cpu)
+    # shellcheck disable=SC2086  # an option and its value
+    install --no-deps $CPU_TORCH torch
+    ;;
+  *) echo "VARIANT must be cuda or cpu, not $VARIANT" >&2 && exit 1 ;;
+esac
+install .
+/opt/dtidl/bin/python -c "import torch; assert (torch.version.cuda is None) == ('$VARIANT' == 'cpu'), torch.__version__"
+
+# shellcheck disable=SC2086  # one word a template
+TEMPLATEFLOW_HOME=/opt/templateflow /opt/dtidl/bin/python - $TEMPLATES <<'PYTHON'
+import sys
+
+from templateflow.client import TemplateFlowClient
+
+client = TemplateFlowClient()
+client.templates()
+for name in sys.argv[1:]:
+    for suffix, desc in (("T1w", None), ("mask", "brain")):
+        client.get(name, suffix=suffix, desc=desc, resolution=[1, 2], raise_empty=True)
+PYTHON
+chmod -R a+rX /opt/dtidl /opt/templateflow
