@@ -6,19 +6,14 @@ ARG MICROMAMBA=mambaorg/micromamba:2.0.5
 # yes adds FSL's topup and eddy. FSL's licence allows NON-COMMERCIAL use only, and then binds the whole image.
 ARG FSL=no
 
-FROM ${MICROMAMBA} AS fsl-yes
-# This stage only makes files, and is not run.
-# hadolint ignore=DL3002
-USER root
+FROM ${MICROMAMBA} AS fsl
+ARG FSL
 ARG VARIANT=cuda
+# This stage only makes files, and is never run.
+# hadolint ignore=DL3002
+USER 0
 COPY containers/install-fsl.sh /
-RUN FSL=yes sh /install-fsl.sh
-
-FROM ${BASE} AS fsl-no
-RUN mkdir /opt/fsl
-
-# hadolint ignore=DL3006
-FROM fsl-${FSL} AS fsl
+RUN sh /install-fsl.sh
 
 FROM ${BASE}
 ARG FSL

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint accuracy clean
+.PHONY: install demo test lint accuracy bench clean
 
 install: $(INSTALLED)
 
@@ -26,6 +26,10 @@ lint: $(INSTALLED)
 # Needs the real scans: see docs/benchmarks.md.
 accuracy: $(INSTALLED)
 	for name in few_directions known_truth unringing corrections tracts cohort; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+
+# Needs the real scans and MRtrix, and a quiet machine.
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.speed
 
 clean:
 	rm -rf .venv build dist demo *.egg-info

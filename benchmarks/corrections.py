@@ -3,14 +3,13 @@
 import itertools
 import json
 import shutil
-import sys
 from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.common import header, row, run, scratch
+from benchmarks.common import header, row, run, run_parts, scratch
 from dtidl_bids.bids.inputs import describe
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.preproc.bvec_check import arrangements, check_coherence
@@ -115,6 +114,4 @@ def tables():
 
 
 if __name__ == "__main__":
-    for part in (motion, pair, planted, frames, tables):
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            part()
+    run_parts(motion, pair, planted, frames, tables)

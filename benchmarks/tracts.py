@@ -7,7 +7,7 @@ import tomllib
 
 import numpy as np
 
-from benchmarks.common import header, row, run, scratch
+from benchmarks.common import header, row, run, run_parts, scratch
 from dtidl_bids.tracts.rules import SHIPPED, parse_rules, select
 from dtidl_bids.tracts.streamlines import Streamlines
 from tests.support import atlas, datasets, real
@@ -137,6 +137,4 @@ def repeats():
 
 
 if __name__ == "__main__":
-    for part in (rules, whole, short, repeats):
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            part()
+    run_parts(rules, whole, short, repeats)

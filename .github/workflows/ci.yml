@@ -10,8 +10,8 @@ jobs:
   tests:
     runs-on: ubuntu-24.04
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
       - run: sudo apt-get update -qq && sudo apt-get install -y -qq --no-install-recommends mrtrix3
@@ -29,9 +29,9 @@ jobs:
   wheel:
     runs-on: ubuntu-24.04
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - run: pipx run build
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         with:
           name: dist
           path: dist/
@@ -43,7 +43,7 @@ jobs:
       matrix:
         variant: [cpu, cuda]
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - name: Make room for the CUDA libraries
         run: sudo rm -rf /usr/share/dotnet /usr/local/lib/android /opt/ghc
       # Because of FSL's licence, this image is tested and never published.

@@ -1,4 +1,4 @@
-"""The FSL back end, through stand-in executables. Only the last test runs FSL itself."""
+"""The FSL back end, through stand-in executables. Only the last two tests run FSL itself."""
 
 import os
 from pathlib import Path
@@ -10,6 +10,8 @@ import pytest
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
+from dtidl_bids.demo.dataset import READOUT_SECONDS, acquire
+from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.pipeline.fsl import backend
 from dtidl_bids.pipeline.fsl.programs import find_programs
 from tests.support import datasets, fsl_standin, real
@@ -143,6 +145,24 @@ def test_a_failing_eddy_fails_the_scan_with_its_own_words(run, bids, out, fsl, c
     assert run(QUICK) == 1
     assert "eddy_cpu failed: no CUDA device" in capsys.readouterr().err
     assert not list(out.rglob("*.nii.gz"))
+
+
+@pytest.mark.parametrize("methods", [("builtin", "builtin"), pytest.param(("topup", "eddy"), marks=pytest.mark.fsl)])
+def test_a_simulated_pair_is_unwarped_and_its_motion_found(run, bids, out, methods):
+    """It needs no real scan, so that an image can run it; the built-in case shows that it can be passed."""
+    phantom, rng, gradients = make_phantom(4.0), np.random.default_rng(0), Gradients(*DENSE)
+    motion = np.zeros((21, 6))
+    motion[11:, 2] = 2.0
+    in_scanner = DENSE[0], DENSE[1] @ datasets.cosines(phantom.affine).T
+    for label, polarity, moves in (("AP", -1, motion), ("PA", 1, motion * 0)):
+        sidecar = encoded("j" + "-" * (polarity < 0)) | {"TotalReadoutTime": READOUT_SECONDS}
+        data = acquire(phantom, gradients, moves, polarity, rng)
+        write_series(bids, f"sub-01_dir-{label}_dwi", in_scanner, data, phantom.affine, sidecar)
+    assert run(f"{QUICK} --sdc-method {methods[0]} --hmc-model {methods[1]}") == 0
+    # The simulated field peaks at 60 Hz.
+    assert 35 < np.percentile(datasets.voxels(out, "*_fieldmap")[phantom.brain], 99.9) < 75
+    found = datasets.motion_of(out)[:, 2]
+    assert found[11:21].mean() - found[1:11].mean() == pytest.approx(2.0, abs=0.5)
 
 
 @pytest.mark.fsl
