@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from dtidl_bids.cli import app, tools
+from dtidl_bids.cli.common import limit_threads
 from tests.support import real
 from tests.support.processes import can_mount
 
@@ -24,8 +25,22 @@ NEEDS = {
 
 
 def pytest_configure(config):
+    if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+        # Each takes a core of its own: threads that wait for a busy core make torch crawl.
+        limit_threads(1)
+        if hasattr(os, "sched_setaffinity"):
+            cores = sorted(os.sched_getaffinity(0))
+            os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
     for name, (_, reason, _) in NEEDS.items():
         config.addinivalue_line("markers", f"{name}: skipped where {reason}")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """The demo runs once, since one worker takes all the tests that look at it."""
+    for item in items if config.pluginmanager.has_plugin("xdist") else ():
+        if "demo" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("demo"))
 
 
 def pytest_runtest_setup(item):

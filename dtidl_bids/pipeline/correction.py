@@ -160,6 +160,12 @@ def align_builtin(
     return _finish(alignment.correct(scans, mask, field.hz if field else None, seed, device), scans, drift)
 
 
+def as_given(run: Run, checks: list[bvec_check.Coherence], mask: Array) -> Corrected:
+    """A single run that nothing has changed, whose first mask therefore stands."""
+    scans = _with_fixed_tables([run], checks)
+    return Corrected(alignment.merge(scans), mask, np.ones(len(run.scan.gradients)), _run_numbers(scans))
+
+
 def merge(
     runs: list[Run],
     checks: list[bvec_check.Coherence],

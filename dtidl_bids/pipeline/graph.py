@@ -86,8 +86,11 @@ class ScanSteps:
                 run = self._add_for(image, "unring", correction.remove_ringing, run, self.device)
             runs.append(run)
         measured = self._field(plan.field_source) if plan.field_source else None
-        given = runs, checks if plan.bvec_check == "fix" else [], measured, plan.drift.runs
-        if plan.motion.method == "builtin":
+        fixes = checks if plan.bvec_check == "fix" else []
+        given = runs, fixes, measured, plan.drift.runs
+        if runs == [self._raw(plan.runs[0])] and not (measured or plan.motion.runs or plan.drift.runs):
+            corrected = self._add("merge", correction.as_given, runs[0], fixes, self._mask(plan.runs[0]))
+        elif plan.motion.method == "builtin":
             mask, seed = self._mask(plan.runs[0]), self.resources.seed
             corrected = self._add("align", correction.align_builtin, *given, mask, seed, self.device)
         else:

@@ -67,7 +67,7 @@ def apply_topup(runs: list[Scan], rows: list[int], coefficients: Coefficients, p
     # One call a run: given several, applytopup averages them.
     for run, row in zip(runs, rows, strict=True):
         interface = ApplyTopup(
-            in_files=[_write("run.nii.gz", run.data, frame)],
+            in_files=[_write("run.nii", run.data, frame)],
             encoding_file=_write_text("acqparams.txt", frame.acqparams(coefficients.encodings)),
             in_index=[row + 1],
             out_corrected="corrected.nii.gz",

@@ -29,8 +29,7 @@ class ApplyTopup(fsl.ApplyTOPUP):
 
 
 class EddyInputSpec(epi.EddyInputSpec):
-    # nipype's lack a format for their value, and eddy_cpu ignores OMP_NUM_THREADS.
-    outlier_nstd = traits.Int(argstr="--ol_nstd=%d", requires=["repol"])
+    # nipype's lacks a format for its value, and eddy_cpu ignores OMP_NUM_THREADS.
     outlier_type = traits.Enum("sw", "gw", "both", argstr="--ol_type=%s", requires=["repol"])
     nthr = traits.Int(argstr="--nthr=%d", nohash=True)
 
@@ -44,12 +43,6 @@ class Eddy(fsl.Eddy):
     def _format_arg(self, name: str, spec: Any, value: Any) -> str:
         # nipype makes it absolute without quoting, which breaks on a folder name with a space.
         return spec.argstr % value if name == "out_base" else super()._format_arg(name, spec, value)
-
-    def _list_outputs(self) -> dict[str, Any]:
-        outputs = super()._list_outputs()
-        # nipype looks for it without its ending.
-        repaired = Path(f"{self.inputs.out_base}.eddy_outlier_free_data.nii.gz").absolute()
-        return outputs | ({"out_outlier_free": str(repaired)} if repaired.exists() else {})
 
 
 def command(program: Path, threads: int) -> dict[str, Any]:
