@@ -54,11 +54,13 @@ def slurm():
         by_plugin = command(bids, folder / "plugin", f"{OPTIONS} --use-plugin {SLURM / 'plugin.yml'}")
         subprocess.run(by_plugin, stdout=subprocess.DEVNULL, check=True)
 
-        header("3 subjects", "files", "the same bytes as a serial run's", "group report")
+        header("3 subjects", "files", "the same bytes as a serial run's")
         for way in ("array", "plugin"):
             out, files = folder / way / "out", [path.relative_to(serial) for path in serial.glob("sub-*/dwi/*")]
             same = sum((out / name).read_bytes() == (serial / name).read_bytes() for name in files)
-            row(way, len(files), same, (out / "group_dwi.html").exists())
+            row(way, len(files), same)
+        if not (folder / "array/out/group_dwi.html").exists():
+            raise SystemExit("the array's group job wrote no report")
 
 
 if __name__ == "__main__":

@@ -61,6 +61,8 @@ def discover(root: Path, selection: Selection) -> list[SubjectFiles]:
         require_description(root)
     layout = _index(root, selection)
     filters = read_json(selection.filter_file) if selection.filter_file else {}
+    # Other keys are for other programs, so "DWI" would pass unheeded.
+    filters = {key.strip().lower(): value for key, value in filters.items()}
     series = _query(layout, selection, filters.get("dwi"), datatype="dwi", suffix="dwi")
     subjects: dict[str, SubjectFiles] = {}
     for path in series:
@@ -155,4 +157,5 @@ def _query(layout: BIDSLayout, selection: Selection, filters: Json | None, **fix
 def _wildcards(value: Any) -> Any:
     if isinstance(value, list):
         return [_wildcards(item) for item in value]
+    value = value.strip() if isinstance(value, str) else value
     return _WILDCARDS.get(value, value) if isinstance(value, str | None) else value

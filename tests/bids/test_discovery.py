@@ -36,11 +36,14 @@ def test_subjects_and_sessions_are_selected_by_whole_label(cohort):
         ({"acquisition": "short"}, [0]),
         ({"acquisition": None}, [1, 2, 3]),
         ({"run": 1}, [1]),
+        ({"run": "1"}, [1]),
+        ({"run": " 01"}, [1]),
+        ({"run": 1.0}, [1]),
         ({"session": "*"}, [0, 1, 2]),
     ],
 )
 def test_a_filter_file_selects(cohort, tmp_path, query, expected):
-    (tmp_path / "filter.json").write_text(json.dumps({"dwi": query, "t1w": {}}), encoding="utf-16")
+    (tmp_path / "filter.json").write_text(json.dumps({"DWI": query, "t1w": {}}), encoding="utf-16")
     assert found(cohort, filter_file=tmp_path / "filter.json") == [NAMES[number] for number in expected]
 
 
