@@ -65,7 +65,7 @@ def timed(work):
 
 
 def denoising(race):
-    _, ours = timed(lambda: [*map(race.write, ("ours", "our_noise"), mppca(race.load().data))])
+    _, ours = timed(lambda: [*map(race.write, ("ours", "our_noise"), mppca(race.load().data, mask=race.mask))])
     theirs = race.peer("dwidenoise dwi.nii theirs.nii -mask mask.nii -noise noise.nii")
     ratio = race.read("our_noise")[race.mask] / race.read("noise")[race.mask]
     apart = np.nanmedian(np.abs(ratio - 1))
@@ -81,7 +81,7 @@ def ringing(race):
 
 
 def motion(race):
-    """The peer registers each weighted volume to their mean, affinely, and resamples it with a sinc."""
+    """The peer registers each weighted volume to their mean, affinely. Its resampling, by a sinc, is not timed."""
 
     def correct():
         corrected = alignment.correct([race.load()], race.mask).scan
@@ -94,7 +94,7 @@ def motion(race):
     for number in np.flatnonzero(~race.scan.gradients.is_b0):
         race.write("one", race.scan.data[..., number])
         theirs += race.peer("mrregister one.nii mean.nii -type affine -affine affine.txt")
-        theirs += race.peer("mrtransform one.nii moved.nii -linear affine.txt -template mean.nii -interp sinc")
+        race.peer("mrtransform one.nii moved.nii -linear affine.txt -template mean.nii -interp sinc -oversample 1")
         registered[..., number] = race.read("moved").clip(0)
     race.write("theirs", registered)
     write_table(race.folder / "theirs.bvec", race.scan.gradients, race.scan.affine)

@@ -67,8 +67,11 @@ def read_image(path: Path, volumes: Sequence[int] | None = None, stride: int = 1
     with _reading(path) as stream:
         stored = cast(ArrayProxy, type(image).from_stream(stream).dataobj).reshape((*image.shape[:3], -1))
         for target, number in zip(data, volumes, strict=True):
+            volume = turn.data(stored[..., number])[::stride, ::stride, ::stride]
             with np.errstate(over="ignore"):
-                target[:] = turn.data(stored[..., number])[::stride, ::stride, ::stride]
+                # A file's axes run the other way in memory; plane by plane, turning them stays within the cache.
+                for row in range(volume.shape[1]):
+                    target[:, row] = volume[:, row]
             target[~np.isfinite(target)] = 0
     return np.moveaxis(data, 0, 3), turn.affine(image.affine, image.shape) @ np.diag([stride] * 3 + [1])
 

@@ -67,10 +67,10 @@ def check_bvecs(run: Run, mask: Array) -> bvec_check.Coherence:
     return bvec_check.check_coherence(tensors, mask, run.scan.voxel_sizes)
 
 
-def denoise(run: Run, device: torch.device) -> Run:
+def denoise(run: Run, mask: Array, device: torch.device) -> Run:
     if run.scan.gradients.is_b0.all():
         return run
-    data, noise = mppca(run.scan.data, device)
+    data, noise = mppca(run.scan.data, device, mask)
     return Run(replace(run.scan, data=data), noise)
 
 

@@ -80,7 +80,7 @@ class ScanSteps:
             if plan.bvec_check != "off":
                 checks.append(self._add_for(image, "check_bvecs", correction.check_bvecs, run, self._mask(image)))
             if plan.denoising.runs:
-                run = self._add_for(image, "denoise", correction.denoise, run, self.device)
+                run = self._add_for(image, "denoise", correction.denoise, run, self._mask(image), self.device)
                 noise_maps.append(self._add_for(image, "noise_map", correction.noise_map, run))
             if plan.unringing.runs:
                 run = self._add_for(image, "unring", correction.remove_ringing, run, self.device)

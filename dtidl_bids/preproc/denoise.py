@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from dtidl_bids.core.device import CPU, as_float, map_chunks
 from dtidl_bids.core.types import Array
 
 CHUNK_VALUES = 1 << 19
+# Voxels around a mask: a rough one can miss some brain, and the head moves.
+MARGIN = 4
 
 
 def window_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -21,25 +24,29 @@ def window_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return window
 
 
-def mppca(data: Array, device: torch.device = CPU) -> tuple[Array, Array]:
+def mppca(data: Array, device: torch.device = CPU, mask: Array | None = None) -> tuple[Array, Array]:
     """The denoised (X, Y, Z, volumes) series, and the noise's standard deviation in each voxel.
 
     Windows overlap by about half and their estimates are averaged, which needs far fewer decompositions than
-    one window a voxel. Voxels that the scanner set to zero stay zero and do not count as samples.
+    one window a voxel. Voxels that the scanner set to zero stay zero and do not count as samples. With a brain
+    `mask`, only the windows near it are worked on; voxels in no other keep their values, and get no noise estimate.
     """
     window = window_shape(data.shape)
     volumes = np.moveaxis(data, 3, 0)
+    wanted = np.ones(data.shape[:3], dtype=bool) if mask is None else ndimage.binary_dilation(mask, iterations=MARGIN)
     total, (noise, weight) = np.zeros(volumes.shape, np.float32), np.zeros((2, *data.shape[:3]), np.float32)
     windows, taper = _slab_windows(data.shape, window, device)
     # Slab by slab, since windows want a voxel's volumes side by side, and a whole copy so ordered is large.
     for start in _starts(data.shape[0], window[0]):
         slab = slice(start, start + window[0])
         series = as_float(volumes[:, slab], device).flatten(1).T.contiguous()
-        sums = _denoise_slab(series, windows, taper)
+        near = torch.as_tensor(wanted[slab], device=device).flatten()[windows].any(dim=1)
+        sums = _denoise_slab(series, windows[near], taper)
         for target, part in zip((total[:, slab], noise[slab], weight[slab]), sums, strict=True):
             target += part.cpu().numpy().T.reshape(target.shape)
     scale = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
-    total *= scale
+    for volume, original in zip(total, volumes, strict=True):
+        volume[:] = np.where(weight > 0, volume * scale, original)
     return np.moveaxis(total, 0, 3), noise * scale
 
 
@@ -79,7 +86,8 @@ def _denoise_windows(windows: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
     precise = windows.double()
     values, vectors = torch.linalg.eigh(precise.mT @ precise)
     rank, variance = _signal_rank(values.flip(-1).clamp(min=0), samples)
-    signal = vectors.flip(-1).float() * (torch.arange(values.shape[-1], device=values.device) < rank)[:, None]
+    most = int(rank.max())
+    signal = vectors[..., -most:].float() * (torch.arange(most, 0, -1, device=rank.device) <= rank)[:, None]
     return windows @ signal @ signal.mT, variance.sqrt().float()
 
 

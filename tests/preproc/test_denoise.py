@@ -53,3 +53,14 @@ def test_a_real_scan_matches_mrtrix(tmp_path):
     # MRtrix keeps each window's centre and we average windows, so what is removed is alike and not equal.
     assert np.corrcoef((data - ours).ravel(), (data - theirs).ravel())[0, 1] > 0.9
     assert rms(data - ours) == pytest.approx(rms(data - theirs), rel=0.1)
+
+
+def test_a_mask_changes_nothing_within_it_and_leaves_far_voxels_alone():
+    data = np.random.default_rng(0).normal(100, 5, (30, 12, 12, 20)).astype(np.float32)
+    mask = np.zeros(data.shape[:3], dtype=bool)
+    mask[2:8, 3:9, 3:9] = True
+    (whole, whole_noise), (part, noise) = mppca(data), mppca(data, mask=mask)
+    np.testing.assert_allclose(part[mask], whole[mask], rtol=1e-5)
+    np.testing.assert_allclose(noise[mask], whole_noise[mask], rtol=1e-5)
+    np.testing.assert_array_equal(part[18:], data[18:])
+    assert not noise[18:].any()
