@@ -172,4 +172,4 @@ def whole():
 
 
 if __name__ == "__main__":
-    run_parts(stages, whole)
+    run_parts(whole, stages)

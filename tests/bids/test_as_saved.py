@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from dtidl_bids.bids.inputs import describe
+from dtidl_bids.cli import app
 from dtidl_bids.core.errors import BadFileError
 from tests.support import datasets, real
 from tests.support.datasets import ball, grid, sibling, table, write_image, write_series
@@ -132,6 +133,15 @@ def text_files_from_windows(root):
     (root / "participants.tsv").write_text('participant_id\tage\r\n"sub-01"\t"31"\r\n\t\r\n', "utf-8-sig")
 
 
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clean")
+    clean(folder / "bids")
+    words = [folder / "bids", folder / "out", "participant", "-w", folder / "work", *QUICK.split()]
+    assert app.main([str(word) for word in words]) == 0
+    return datasets.voxels(folder / "out", "*diffusivity*")
+
+
 @pytest.mark.parametrize(
     "write",
     [
@@ -142,11 +152,10 @@ def text_files_from_windows(root):
         *(tables_shared_by_magnitude_and_phase, text_files_from_windows),
     ],
 )
-def test_the_maps_are_those_of_a_clean_dataset(run, bids, out, tmp_path, write):
-    clean(bids)
+def test_the_maps_are_those_of_a_clean_dataset(run, expected, tmp_path, write):
     write(root := tmp_path / "données de l'étude [2]")
-    assert run(QUICK) == run(QUICK, root, tmp_path / "résultats à nous") == 0
-    expected, found = (datasets.voxels(folder, "*diffusivity*") for folder in (out, tmp_path / "résultats à nous"))
+    assert run(QUICK, root, tmp_path / "résultats à nous") == 0
+    found = datasets.voxels(tmp_path / "résultats à nous", "*diffusivity*")
     assert expected.any()
     np.testing.assert_allclose(found, expected, atol=2e-8)
 

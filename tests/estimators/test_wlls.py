@@ -22,7 +22,7 @@ def test_a_real_scan_matches_dipy():
         scan.data.min(axis=3) > 2e-3 * scan.data.max(axis=3),
     )
     ours = fit(scan.data, bvals, bvecs, mask)
-    theirs = TensorModel(gradient_table(bvals, bvecs=bvecs), fit_method="WLS").fit(scan.data, mask)
+    theirs = TensorModel(gradient_table(bvals, bvecs=bvecs), fit_method="WLS").fit(scan.data, mask=mask)
     assert mask.mean() > 0.99
     np.testing.assert_allclose(to_matrix(ours.tensor), theirs.quadratic_form, atol=2e-8)
     for name, tolerance in (("fa", 1e-4), ("md", 2e-8), ("ad", 2e-8), ("rd", 2e-8)):

@@ -69,13 +69,13 @@ def test_a_scan_cut_off_while_it_is_published_does_not_pass_for_finished(run, bi
     assert (read_records(out, "1")[0].error, derivatives(out)) == (None, expected)
 
 
-@pytest.mark.parametrize("victim", ["read/value.pickle", "write_wlls/derivatives/*param-fa*.gz", "wlls/result_*.pklz"])
 @pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"")])
-def test_a_work_folder_that_lost_files_is_mended(run, bids, out, tmp_path, victim, damage):
+def test_a_work_folder_that_lost_files_is_mended(run, bids, out, tmp_path, damage):
     write_subjects(bids, 1)
     assert run(QUICK) == 0
     expected = derivatives(out)
-    damage(datasets.one(tmp_path / "work földer", victim))
+    for victim in ("rough_mask/value.pickle", "write_wlls/derivatives/*param-fa*.gz", "measure_input/result_*.pklz"):
+        damage(datasets.one(tmp_path / "work földer", victim))
     assert run(f"{QUICK} dodti") == 0
     assert expected.items() - derivatives(out).items() <= {item for item in expected.items() if "_qc" in item[0].name}
 
