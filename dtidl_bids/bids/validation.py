@@ -113,11 +113,11 @@ def _run_validator(view: Path, scratch: Path) -> Json:
     # Its own launcher would allow it the network, and Deno would write into the home folder.
     report, script = scratch / "report.json", str(files("bids_validator_deno") / "bids-validator.js")
     allowed = ["--allow-read", "--allow-env", "--allow-sys", "--allow-run=git", f"--allow-write={scratch}"]
-    command = [find_deno_bin(), "run", "--no-prompt", "--no-config", *allowed, script, str(view)]
+    words = ["run", "--no-prompt", "--no-config", *allowed, script, str(view)]
     environment = os.environ | {"DENO_DIR": str(scratch / "deno"), "DENO_NO_UPDATE_CHECK": "1", "NO_COLOR": "1"}
     try:
         ended = subprocess.run(
-            [*command, "--format", "json", "--ignoreWarnings", "--outfile", str(report)],
+            [find_deno_bin(), *words, "--format", "json", "--ignoreWarnings", "--outfile", str(report)],
             cwd=scratch,
             env=environment,
             capture_output=True,
@@ -129,7 +129,7 @@ def _run_validator(view: Path, scratch: Path) -> Json:
             return json.loads(report.read_text(encoding="utf-8"))["issues"]
         cause = " ".join(ended.stderr.split())[:300] or f"exit code {ended.returncode}"
     except (OSError, ValueError) as error:
-        cause = str(error)
+        cause = f"{type(error).__name__}: {error}"
     raise DtidlError(f"the BIDS validator did not run ({cause}); {SKIP_HINT}")
 
 
