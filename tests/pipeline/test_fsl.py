@@ -95,6 +95,14 @@ def test_acqparams_make_fsl_shift_each_run_back(run, bids, out, fsl, axis, slice
     np.testing.assert_allclose(datasets.voxels(out, "*preproc_dwi"), np.tile(ball(*table()), 2), rtol=1e-5)
 
 
+def test_each_run_keeps_its_own_readout_time(run, bids, fsl):
+    calls = fsl()
+    for label, direction, seconds in (("a", "j-", 0.032), ("b", "j", 0.08)):
+        write_series(bids, f"sub-01_dir-{label}_dwi", DENSE, sidecar=encoded(direction) | {"TotalReadoutTime": seconds})
+    assert run(QUICK) == 0
+    assert written(calls()["topup"], "datain")[:, 3].tolist() == [0.032, 0.08]
+
+
 def test_sagittal_slices_reach_eddy_along_its_third_axis(run, bids, out, fsl):
     calls = fsl()
     write_series(bids, gradients=DENSE, sidecar=encoded("k", "i"))
