@@ -88,12 +88,10 @@ def discover(root: Path, selection: Selection) -> list[SubjectFiles]:
 def _not_a_series(root: Path, path: Path) -> str | None:
     """Converters leave phase images and the scanner's own maps beside the series, often under names like it."""
     entities = Name.of(path).entities
-    try:
-        stated = read_metadata(root, path).get("ImageType")
-    except DtidlError:
-        # Planning tells of it.
-        return None
-    kinds = set(re.findall(r"\w+", str(stated).upper()))
+    kinds = set[str]()
+    # Planning tells of a bad sidecar, if this is a series.
+    with suppress(DtidlError):
+        kinds.update(re.findall(r"\w+", str(read_metadata(root, path).get("ImageType")).upper()))
     if entities.get("part", "mag") != "mag" or kinds & NOT_MAGNITUDE:
         return "it is not a magnitude image"
     made = (kinds | {entities.get(key, "").upper() for key in FREE_LABELS}) & SCANNER_MAPS

@@ -63,7 +63,7 @@ def test_an_index_made_for_one_subject_serves_the_others(cohort, tmp_path):
 
 def test_phase_images_scanner_maps_and_derivatives_are_not_series(bids):
     path = write_series(bids, "sub-01_part-mag_dwi")
-    write_series(bids, "sub-01_part-phase_dwi")
+    sibling(write_series(bids, "sub-01_part-phase_dwi"), ".json").write_text("{oops")
     write_series(bids / "derivatives" / "old", "sub-01_desc-preproc_dwi")
     path.with_name("sub-01_ADC.nii.gz").write_bytes(path.read_bytes())
     assert found(bids) == ["sub-01_part-mag_dwi"]
