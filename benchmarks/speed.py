@@ -123,7 +123,7 @@ def streamlines(race):
     def track():
         maps = fit(race.load(), race.mask)
         found = tracking.track(tracking.Fibres(maps.v1[..., None, :], maps.fa, race.scan.affine), 0, THREADS)
-        lines = np.split(found.points, np.cumsum(found.counts)[:-1])
+        lines = found.lines()
         nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), race.folder / "ours.tck")
         return maps.fa, len(lines)
 

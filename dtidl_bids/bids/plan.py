@@ -1,4 +1,4 @@
-"""The plan: what will run on each scan and why, settled from headers, tables and sidecars alone."""
+"""The plan: what will run on each scan and why, settled before any step runs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

@@ -173,7 +173,7 @@ def memory_gb(plan: ScanPlan) -> float:
 
 def scan_workflow(steps: ScanSteps) -> Workflow:
     workflow = Workflow(steps.plan.name.replace("+", "-"))
-    nodes = {name: Node(Step(call), name, n_procs=call.threads) for name, call in steps.calls.items()}
+    nodes = {name: Node(Step(call), name) for name, call in steps.calls.items()}
     workflow.add_nodes(list(nodes.values()))
     for name, call in steps.calls.items():
         for earlier in call.earlier():
