@@ -18,7 +18,7 @@ from dtidl_bids.noddi.fit import fit_voxels, snr_range
 from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.noddi.shells import Protocol
 from dtidl_bids.preproc.mask import brain_mask
-from dtidl_bids.training import noddi_task
+from dtidl_bids.training import medn_cache
 from tests.support import datasets, scans, watson
 
 ADULT = Diffusivities()
@@ -61,10 +61,10 @@ def amico(python, signal, table):
 
 
 def trained(signal, table, kind=None):
-    protocol, snr, started = Protocol.of(table), noddi_task.covering(snr_range(signal, table)), time.perf_counter()
+    protocol, snr, started = Protocol.of(table), medn_cache.covering(snr_range(signal, table)), time.perf_counter()
     torch.manual_seed(0)
     network = kind(protocol) if kind else medn.untrained(protocol, 0)
-    noddi_task.train_for_protocol(network, protocol, int(table.is_b0.sum()), snr, ADULT, 0, CPU)
+    medn_cache.train_for_protocol(network, protocol, int(table.is_b0.sum()), snr, ADULT, 0, CPU)
     return network, time.perf_counter() - started
 
 

@@ -21,11 +21,13 @@ from dtidl_bids.cli.common import limit_threads
 from dtidl_bids.core import tensor
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.estimators.weights import load_weights
+from dtidl_bids.pipeline.store import load_result, save_result
 from dtidl_bids.preproc import alignment
 from dtidl_bids.preproc.denoise import mppca
 from dtidl_bids.preproc.mask import brain_mask
 from dtidl_bids.preproc.unring import unring
 from dtidl_bids.tracts import tracking
+from dtidl_bids.tracts.fibres import SEED_FA, STOP_FA, Fibres
 from tests.support import real, scans
 
 fewdir, yardstick = real.yardstick("fewdir"), real.yardstick("alignment")
@@ -111,6 +113,12 @@ def tensors(race):
     plain = tensor.fractional_anisotropy(tensor.decompose(race.read("ours")[race.mask])[0])
     apart = np.nanmedian(np.abs(plain - race.read("fa")[race.mask]))
     race.report("WLLS", ours, "dwi2tensor", theirs, f"FA a median {apart:.4f} apart", apart < 0.005)
+    save_result(race.folder, race.scan)
+    _, ours = timed(lambda: race.write("mapped", fit(load_result(race.folder), race.mask).tensor))
+    same = np.array_equal(race.read("mapped"), race.read("ours"))
+    race.report(
+        "WLLS, from a mapped series", ours, "dwi2tensor", theirs, f"{'the same' if same else 'other'} tensors", same
+    )
 
     _, ours = timed(lambda: race.write("ours", fit(race.load(), race.mask, load_weights("dodti").network).fa))
     r = np.corrcoef(race.read("ours")[race.mask], plain)[0, 1]
@@ -122,18 +130,19 @@ def streamlines(race):
 
     def track():
         maps = fit(race.load(), race.mask)
-        found = tracking.track(tracking.Fibres(maps.v1[..., None, :], maps.fa, race.scan.affine), 0, THREADS)
-        lines = found.lines()
+        fibres = Fibres(maps.v1[..., None, :], maps.fa, race.scan.affine)
+        lines = tracking.track(fibres, 0, THREADS).lines()
         nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), race.folder / "ours.tck")
-        return maps.fa, len(lines)
+        return fibres, len(lines)
 
-    (fa, count), ours = timed(track)
-    typical = np.percentile(fa[fa > 0], 75)
-    race.write("seeds", fa > tracking.SEED_FA * typical)
+    (fibres, count), ours = timed(track)
+    fa = fibres.fa
+    race.write("seeds", fa > fibres.threshold(SEED_FA))
     theirs = race.peer(
         f"tckgen dwi.nii theirs.tck -algorithm Tensor_Det -fslgrad dwi.bvec dwi.bval -seed_image seeds.nii "
         f"-mask mask.nii -select {STREAMLINES} -step {tracking.STEP_MM} -angle {tracking.MAX_TURN_DEGREES} "
-        f"-cutoff {tracking.STOP_FA * typical} -minlength {tracking.LENGTH_MM[0]} -maxlength {tracking.LENGTH_MM[1]}"
+        f"-cutoff {fibres.threshold(STOP_FA)} "
+        f"-minlength {tracking.LENGTH_MM[0]} -maxlength {tracking.LENGTH_MM[1]}"
     )
     densities = []
     for name in ("ours", "theirs"):

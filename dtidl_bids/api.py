@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from dtidl_bids.core.device import resolve_device
 from dtidl_bids.core.errors import DataError, UsageError
-from dtidl_bids.core.gradients import require_directions, tensor_volumes, unit_table
+from dtidl_bids.core.gradients import require_directions, unit_table
 from dtidl_bids.core.scan import Scan
+from dtidl_bids.core.selection import tensor_volumes
 from dtidl_bids.core.settings import (
     B0_THRESHOLD,
     ESTIMATORS,
@@ -26,7 +27,7 @@ from dtidl_bids.noddi import fit as noddi
 from dtidl_bids.noddi.fit import NoddiMaps
 from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.preproc.mask import brain_mask
-from dtidl_bids.training.noddi_task import cached_medn
+from dtidl_bids.training.medn_cache import cached_medn
 
 __all__ = ["NoddiMaps", "TensorMaps", "fit_noddi", "fit_tensor"]
 
@@ -78,14 +79,11 @@ def fit_noddi(
     if method not in NODDI_METHODS:
         raise UsageError(f"method must be one of {', '.join(NODDI_METHODS)}")
     scan, region = _scan(data, bvals, bvecs, 1.0, mask, b0_threshold)
-    diffusivities, chosen, network = (
-        Diffusivities(parallel_diffusivity, isotropic_diffusivity),
-        resolve_device(device),
-        None,
-    )
+    diffusivities = Diffusivities(parallel_diffusivity, isotropic_diffusivity)
+    chosen, network = resolve_device(device), None
     tensor_volumes(scan.gradients)
     if method == "medn" and region.any():
-        snr = noddi.snr_range(scan.data[region], scan.gradients)
+        snr = noddi.snr_range(scan.signal(region), scan.gradients)
         with TemporaryDirectory() as scratch:
             network = cached_medn(Path(cache or scratch), scan.gradients, snr, diffusivities, 0, chosen)[1].network
     return noddi.fit(scan, region, network, diffusivities, chosen)

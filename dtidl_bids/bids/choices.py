@@ -14,7 +14,7 @@ from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.noddi.shells import Protocol
 from dtidl_bids.preproc import motion
 from dtidl_bids.preproc.intensity import drift_order
-from dtidl_bids.tracts.tracking import CSD_MIN_DIRECTIONS, csd_shell
+from dtidl_bids.tracts.fibres import CSD_MIN_DIRECTIONS, csd_shell
 
 # Both measured: see docs/benchmarks.md.
 MIN_VOLUMES_TO_DENOISE = 40

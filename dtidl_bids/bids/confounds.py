@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dtidl_bids.bids.derivatives import write_columns
+from dtidl_bids.bids.columns import write_columns
 from dtidl_bids.core.types import Array, Json
 from dtidl_bids.preproc.alignment import FD_RADIUS_MM, Alignment, framewise_displacement
 

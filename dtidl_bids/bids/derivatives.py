@@ -1,9 +1,6 @@
 """Writing derivatives and their sidecars."""
 
-import csv
-import io
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +8,7 @@ import numpy as np
 from dtidl_bids.bids.images import write_image
 from dtidl_bids.bids.inputs import Input
 from dtidl_bids.bids.names import map_name
-from dtidl_bids.bids.text import read_json, to_number
+from dtidl_bids.bids.text import read_json
 from dtidl_bids.core.errors import OutputError
 from dtidl_bids.core.files import write_json, write_text
 from dtidl_bids.core.frames import array_to_scanner
@@ -70,8 +67,9 @@ PARAMETERS: dict[str, tuple[str, Json]] = {
 
 def describe_dataset(output: Path, source: Path) -> None:
     path = output / "dataset_description.json"
-    if path.exists():
-        makers = read_json(path).get("GeneratedBy")
+    before = read_json(path) if path.exists() else None
+    if before is not None:
+        makers = before.get("GeneratedBy")
         if not isinstance(makers, list) or not any(isinstance(m, dict) and m.get("Name") == NAME for m in makers):
             raise OutputError(f"{output}: it holds another dataset; choose a folder of its own for the derivatives")
     description = {
@@ -85,7 +83,7 @@ def describe_dataset(output: Path, source: Path) -> None:
     # What a user added, such as Authors, stays.
     write_json(
         path,
-        description | ({k: v for k, v in read_json(path).items() if k not in description} if path.exists() else {}),
+        description | ({k: v for k, v in (before or {}).items() if k not in description}),
     )
     if not (output / ".bidsignore").exists():
         write_text(output / ".bidsignore", "".join(f"{pattern}\n" for pattern in NOT_YET_BIDS))
@@ -140,41 +138,3 @@ def write_noddi(
 def map_sidecar(key: str, method: str, details: Json) -> Json:
     parameters = ({"FitMethod": "wls"} if method == "wlls" else {}) | details
     return PARAMETERS[key][1] | {"Model": {"Description": METHODS[method], "Parameters": parameters}}
-
-
-def write_columns(
-    folder: Path,
-    name: str,
-    columns: Mapping[str, Sequence[object] | Array],
-    sidecar: Json | None,
-    extension: str = ".tsv",
-) -> None:
-    # BIDS marks a missing value n/a; the readers of pyAFQ's CSV files expect an empty cell.
-    delimiter, missing = {".tsv": ("\t", "n/a"), ".csv": (",", "")}[extension]
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    writer.writerow(map(as_text, columns))
-    writer.writerows([_cell(value) or missing for value in row] for row in zip(*columns.values(), strict=True))
-    write_text(folder / f"{name}{extension}", text.getvalue())
-    if sidecar is not None:
-        write_json(folder / f"{name}.json", sidecar | {"FormatVersion": FORMAT_VERSION})
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else f"{value + 0.0:.6g}"
-    return as_text(str(value))
-
-
-def as_text(cell: str) -> str:
-    """On one line, and with an apostrophe before what a spreadsheet would run as a formula.
-
-    >>> as_text("=1+1"), as_text("-1.5")
-    ("'=1+1", '-1.5')
-    """
-    cell = " ".join(cell.split())
-    return f"'{cell}" if re.match(r"'*[-=+@]", cell) and to_number(cell) is None else cell
-
-
-def from_text(cell: str) -> str:
-    return re.sub(r"^'(?='*[-=+@])", "", cell)

@@ -1,17 +1,17 @@
 """Reading and writing NIfTI images. Whatever their voxel order on disk, they are held and written LAS."""
 
-import gzip
 import io
 import math
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
@@ -26,7 +26,17 @@ from dtidl_bids.core.types import Array
 MAX_VALUES = 1 << 33
 # Deflate cannot pack more tightly than this.
 MAX_COMPRESSION = 1032
-_UNREADABLE = (ImageFileError, HeaderDataError, WrapStructError, OSError, EOFError, ValueError, zlib.error)
+# isal declares its error as an instance, though it is a class.
+_UNREADABLE: tuple[Any, ...] = (
+    ImageFileError,
+    HeaderDataError,
+    WrapStructError,
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    isal_zlib.error,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,7 @@ class Header:
 
 def read_header(path: Path) -> Header:
     image = _open(path)
+    _require_whole(path, _stored_bytes(image))
     return Header(image.shape, image.affine, image.header.get_dim_info()[2])
 
 
@@ -79,7 +90,7 @@ def read_image(path: Path, volumes: Sequence[int] | None = None, stride: int = 1
 @contextmanager
 def _reading(path: Path) -> Iterator[io.BufferedIOBase]:
     try:
-        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as stream:
+        with igzip.open(path) if path.suffix == ".gz" else path.open("rb") as stream:
             yield stream
             # The checksum is tested only at the end of the stream.
             while path.suffix == ".gz" and stream.read(1 << 20):
@@ -90,16 +101,20 @@ def _reading(path: Path) -> Iterator[io.BufferedIOBase]:
 
 def _require_whole(path: Path, size: int) -> None:
     """Without unpacking, as a rule: a gzip file ends with the length of what it holds."""
-    found = path.stat().st_size
-    if path.suffix == ".gz":
-        with path.open("rb") as file:
-            file.seek(-4, io.SEEK_END)
-            if int.from_bytes(file.read(), "little") == size % (1 << 32) and size <= found * MAX_COMPRESSION:
-                return
-        with _reading(path) as stream:
-            found = stream.seek(0, io.SEEK_END)
+    if path.suffix != ".gz":
+        return
+    with path.open("rb") as file:
+        file.seek(-4, io.SEEK_END)
+        if int.from_bytes(file.read(), "little") == size % (1 << 32):
+            return
+    with _reading(path) as stream:
+        found = stream.seek(0, io.SEEK_END)
     if found < size:
         raise BadFileError(path, f"the image is cut short: it holds {found:,} bytes of {size:,}")
+
+
+def _stored_bytes(image: nib.Nifti1Image) -> int:
+    return getattr(image.dataobj, "offset", 0) + math.prod(image.shape) * image.get_data_dtype().itemsize
 
 
 def write_image(path: Path, data: Array, affine: Array) -> Path:
@@ -107,8 +122,11 @@ def write_image(path: Path, data: Array, affine: Array) -> Path:
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
-    with atomic(path) as draft:
-        image.to_filename(draft)
+    with atomic(path) as draft, draft.open("wb") as file:
+        # ISA-L packs several times faster than zlib. With no name or time in it, equal images give equal files.
+        packing = igzip.IGzipFile("", "wb", 1, file, mtime=0) if path.suffix == ".gz" else nullcontext(file)
+        with packing as stream:
+            image.to_stream(stream)
     return path
 
 
@@ -125,7 +143,8 @@ def _open(path: Path) -> nib.Nifti1Image:
         raise BadFileError(path, f"its voxels are of type {dtype}; magnitude images are needed")
     if not 0 < values <= MAX_VALUES:
         raise BadFileError(path, f"its header claims the shape {image.shape}; the limit is {MAX_VALUES:,} values")
-    _require_whole(path, getattr(image.dataobj, "offset", 0) + values * dtype.itemsize)
+    if path.stat().st_size * (MAX_COMPRESSION if path.suffix == ".gz" else 1) < _stored_bytes(image):
+        raise BadFileError(path, f"the image is cut short: the file is too small for the shape {image.shape}")
     if image.header["qform_code"] == 0 and image.header["sform_code"] == 0:
         raise BadFileError(path, "its header has neither a qform nor an sform, so left cannot be told from right")
     if not np.isfinite(image.affine).all() or abs(np.linalg.det(image.affine[:3, :3])) < 1e-9:

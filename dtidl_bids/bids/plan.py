@@ -35,7 +35,7 @@ class ScanPlan:
     noddi: Choice | None
     tracts: Choice | None
     field_source: FieldSource | None
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -191,7 +191,7 @@ def _mergeable(runs: list[Input], images: list[Input], settings: Settings) -> li
     return grouping.split(runs, grouping.distortion)
 
 
-def _joined(runs: list[Input] | tuple[Input, ...]) -> Gradients:
+def _joined(runs: Sequence[Input]) -> Gradients:
     return join([run.gradients.rotated(array_to_scanner(run.affine)) for run in runs])
 
 
@@ -208,7 +208,7 @@ def _plan_scan(
     motion = choices.head_motion(runs, settings, programs)
     susceptibility = choices.susceptibility(runs, source, motion, settings, programs)
     used = source if susceptibility.runs and isinstance(source, FieldSource) else None
-    return ScanPlan(
+    scan = ScanPlan(
         entities,
         tuple(runs),
         choices.denoising(runs, settings),
@@ -221,19 +221,17 @@ def _plan_scan(
         choices.noddi(runs, settings),
         choices.tracts(runs, settings),
         used,
-        tuple(_warnings(runs, images, susceptibility, used, motion.method == "eddy")),
     )
+    return replace(scan, warnings=tuple(_warnings(scan, images)))
 
 
-def _warnings(
-    runs: list[Input], images: list[Input], susceptibility: Choice, source: FieldSource | None, by_eddy: bool
-) -> list[str]:
-    warnings = []
+def _warnings(scan: ScanPlan, images: list[Input]) -> list[str]:
+    runs, susceptibility, warnings = scan.runs, scan.susceptibility, []
     if not susceptibility.runs and susceptibility.requested == "auto":
         warnings.append(f"Susceptibility distortion is not corrected: {susceptibility.reason}.")
-    for image in dict.fromkeys([*runs, *(source.images if source else ())]):
+    for image in scan.images:
         warnings += image.notes
-        if (source or by_eddy) and (image.readout_key or "").startswith("Estimated"):
+        if (scan.field_source or scan.motion.method == "eddy") and (image.readout_key or "").startswith("Estimated"):
             warnings.append(f"The readout time of {image.path.name} is the converter's {image.readout_key}.")
     apart = [
         other.path.name

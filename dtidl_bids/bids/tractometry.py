@@ -5,7 +5,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from dtidl_bids.bids.derivatives import write_columns
+from dtidl_bids.bids.columns import write_columns
 from dtidl_bids.core.files import atomic
 from dtidl_bids.core.types import Array, Json
 from dtidl_bids.tracts.bundles import NODES, Tract, volume_ml

@@ -7,20 +7,21 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dtidl_bids.bids.derivatives import write_columns
+from dtidl_bids.bids.columns import write_columns
 from dtidl_bids.bids.inputs import Input, describe
 from dtidl_bids.bids.tables import write_table
 from dtidl_bids.cli.evaluate_noddi import noddi_rows
 from dtidl_bids.cli.terminal import console
 from dtidl_bids.core.device import resolve_device
-from dtidl_bids.core.errors import BadFileError, UsageError, blaming
+from dtidl_bids.core.errors import BadFileError, blaming
 from dtidl_bids.core.files import require_writable, write_text
-from dtidl_bids.core.gradients import condition_number, tensor_volumes
+from dtidl_bids.core.gradients import condition_number
 from dtidl_bids.core.scan import Scan
+from dtidl_bids.core.selection import tensor_volumes
 from dtidl_bids.core.tiling import bounding_box
 from dtidl_bids.core.types import Array, Json
 from dtidl_bids.estimators.fit import fit
-from dtidl_bids.estimators.weights import load_weights
+from dtidl_bids.estimators.weights import load_weights, require_used
 from dtidl_bids.preproc.mask import brain_mask
 from dtidl_bids.qc import evaluation as page
 from dtidl_bids.qc.figures import data_uri
@@ -70,7 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
     rows = [{"directions": c["directions"], "estimator": name} | s for c in cases for name, s in c["scores"].items()]
     _write_rows(output, "evaluation", rows, ABOUT)
-    noddi = noddi_rows(scan.data[mask], scan.gradients, arguments, device) if arguments.noddi else []
+    noddi = noddi_rows(scan.signal(mask), scan.gradients, arguments, device) if arguments.noddi else []
     if noddi:
         _write_rows(output, "evaluation_noddi", noddi, ABOUT_NODDI)
     html = render("evaluation.html", scan=path.name, cases=cases, notes=notes, columns=page.COLUMNS, noddi=noddi)
@@ -85,8 +86,7 @@ def _write_rows(output: Path, name: str, rows: list[Json], about: str) -> None:
 
 def _estimators(arguments: argparse.Namespace, device: torch.device) -> dict[str, evaluation.Estimator]:
     files = dict(arguments.weights)
-    if idle := set(files) - {*arguments.estimator, *arguments.noddi}:
-        raise UsageError(f"--weights {min(idle)}=... would not be used: that method is not among those to run")
+    require_used(files, {*arguments.estimator, *arguments.noddi})
     networks = {name: load_weights(name, files.get(name)).network for name in arguments.estimator if name != "wlls"}
     return evaluation.baselines(device) | {name: partial(fit, network=n, device=device) for name, n in networks.items()}
 

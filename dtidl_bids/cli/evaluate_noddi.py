@@ -13,7 +13,7 @@ from dtidl_bids.noddi.medn import MEDN, load_medn
 from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.noddi.shells import Protocol
 from dtidl_bids.training.evaluation import noddi_scores, shorten_shells
-from dtidl_bids.training.noddi_task import cached_medn
+from dtidl_bids.training.medn_cache import cached_medn
 
 MAX_VOXELS = 40000
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from dtidl_bids.bids import cohort
-from dtidl_bids.bids.derivatives import write_columns
+from dtidl_bids.bids.columns import write_columns
 from dtidl_bids.bids.records import Record, read_records, recorded_subjects
+from dtidl_bids.bids.spreadsheets import read_participants, read_ratings
 from dtidl_bids.cli.terminal import console
 from dtidl_bids.core.errors import MissingFileError, NothingSelectedError
 from dtidl_bids.core.files import write_text
@@ -37,10 +38,10 @@ def run(arguments: argparse.Namespace) -> int:
     ]
     if not records:
         raise NothingSelectedError(f"{output}: it has no results to bring together; run the participant level first")
-    participants = cohort.read_participants(root)
+    participants = read_participants(root)
     blank = dict.fromkeys(next(iter(participants.values()), {}), "")
     participants = {label: participants.get(label, blank) for label in sorted(wanted or {*participants, *done})}
-    ratings = cohort.read_ratings(output / RATINGS_FILE) if (output / RATINGS_FILE).exists() else {}
+    ratings = read_ratings(output / RATINGS_FILE) if (output / RATINGS_FILE).exists() else {}
 
     if arguments.dry_run:
         console().print(f"{len(records)} scans of {len(done)} subjects would be brought together in {output}")

@@ -14,7 +14,8 @@ from dtidl_bids.cli.training_inputs import Cohort, Split, credit, dense_scans, s
 from dtidl_bids.core.device import resolve_device
 from dtidl_bids.core.errors import DataError, UsageError, blaming
 from dtidl_bids.core.files import require_writable
-from dtidl_bids.core.gradients import Gradients, count_directions, tensor_volumes
+from dtidl_bids.core.gradients import Gradients, count_directions
+from dtidl_bids.core.selection import tensor_volumes
 from dtidl_bids.core.types import Json
 from dtidl_bids.core.weights_file import Weights, write_weights
 from dtidl_bids.estimators.fit import volumes_for
@@ -24,7 +25,7 @@ from dtidl_bids.noddi import medn
 from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.noddi.shells import Protocol
 from dtidl_bids.preproc.mask import brain_mask
-from dtidl_bids.qc.figures import save_loss_plot
+from dtidl_bids.qc.training import save_loss_plot
 from dtidl_bids.training import loop, noddi_task, tensor_task
 from dtidl_bids.training.heads import Head, make_head
 from dtidl_bids.version import __version__
@@ -168,7 +169,7 @@ def _medn_task(arguments: argparse.Namespace, split: Split, device: torch.device
         for run in (run for runs in cohort.values() for run in runs):
             scan = run.load()
             with blaming(run.path):
-                signal = scan.data[brain_mask(scan)]
+                signal = scan.signal(brain_mask(scan))
                 parts.append(
                     noddi_task.measured_examples(network, protocol, table, signal, scan.gradients, diffusivities)
                 )

@@ -48,3 +48,8 @@ class Scan:
     def mean_weighted(self) -> Array:
         weighted = ~self.gradients.is_b0
         return self.data.mean(axis=-1, where=weighted)
+
+
+def run_numbers(runs: list[Scan]) -> Array:
+    """For each volume of the joined runs, the run that it comes from."""
+    return np.repeat(np.arange(len(runs)), [len(run.gradients) for run in runs])

@@ -8,6 +8,7 @@ from dtidl_bids.core.types import Array
 # Large enough for a tensor to stay positive definite when it is rounded to float32.
 MIN_DIFFUSIVITY = 1e-8
 WHITE_MATTER_FA = 0.4
+IDENTITY = np.array([1.0, 0, 0, 1, 0, 1])
 
 
 def to_matrix(tensors: Array) -> Array:
@@ -16,6 +17,11 @@ def to_matrix(tensors: Array) -> Array:
 
 def from_matrix(matrices: Array) -> Array:
     return matrices[..., [0, 0, 0, 1, 1, 2], [0, 1, 2, 1, 2, 2]]
+
+
+def dyads(directions: Array) -> Array:
+    """The outer product of each (..., 3) direction with itself."""
+    return from_matrix(directions[..., :, None] * directions[..., None, :])
 
 
 def rotate(tensors: Array, rotation: Array) -> Array:

@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 
-from dtidl_bids.core import tensor
+from dtidl_bids.core.tensor import IDENTITY, dyads
 from dtidl_bids.core.types import Array
 
 FIELD_OF_VIEW_MM = np.array([168, 204, 162])
@@ -63,7 +63,7 @@ def make_phantom(voxel_mm: float) -> Phantom:
     brain = head > 0.5
     tracts = np.zeros((*shape, 6))
     tracts[brain] = _tracts(np.argwhere(brain) @ affine[:3, :3].T + affine[:3, 3])
-    strength = tracts @ [1, 0, 0, 1, 0, 1]
+    strength = tracts @ IDENTITY
     white = np.maximum(white, strength.clip(0, 1) * (grey + white))
     grey = np.minimum(grey, 1 - white)
     fluid = (head - grey - white).clip(0)
@@ -71,24 +71,18 @@ def make_phantom(voxel_mm: float) -> Phantom:
     # Away from the tracts, fibres run toward the cortex.
     outward = np.stack(np.gradient(ndimage.gaussian_filter(white, 5 / voxel_mm)), axis=-1)
     outward /= np.linalg.norm(outward, axis=-1, keepdims=True) + 1e-6
-    fibres = (0.75 * tracts + 0.38 * (1 - strength.clip(0, 1))[..., None] * _dyads(outward)) / np.maximum(strength, 1)[
-        ..., None
-    ]
-    isotropic = np.array([1.0, 0, 0, 1, 0, 1])
-    traceless = fibres - (fibres @ isotropic)[..., None] * isotropic / 3
+    fibres = 0.75 * tracts + 0.38 * (1 - strength.clip(0, 1))[..., None] * dyads(outward)
+    fibres /= np.maximum(strength, 1)[..., None]
+    traceless = fibres - (fibres @ IDENTITY)[..., None] * IDENTITY / 3
     s0 = 600 * white + 850 * grey + 1900 * fluid
     md = (0.7e-3 * white + 0.85e-3 * grey + 3e-3 * fluid) / np.maximum(white + grey + fluid, 1e-6)
-    return Phantom(affine, s0, md[..., None] * isotropic + 1.65e-3 * white[..., None] * traceless, brain)
+    return Phantom(affine, s0, md[..., None] * IDENTITY + 1.65e-3 * white[..., None] * traceless, brain)
 
 
 def _template(load: Callable[..., Any], affine: Array, shape: tuple[int, ...]) -> Array:
     image = load(resolution=1)
     smooth = ndimage.gaussian_filter(image.get_fdata(dtype=np.float32), 0.6)
     return ndimage.affine_transform(smooth, np.linalg.inv(image.affine) @ affine, output_shape=shape, order=1)
-
-
-def _dyads(directions: Array) -> Array:
-    return tensor.from_matrix(directions[..., :, None] * directions[..., None, :])
 
 
 def _tracts(points: Array) -> Array:
@@ -103,6 +97,6 @@ def _tracts(points: Array) -> Array:
         tangents = curve(along, nu=1) * mirror
         distance, nearest = KDTree(curve(along)).query(points, distance_upper_bound=2 * TRACT_RADIUS_MM)
         near = np.isfinite(distance)
-        dyads = _dyads(tangents / np.linalg.norm(tangents, axis=1, keepdims=True))[nearest[near]]
-        total[near] += np.exp(-((distance[near, None] / (1.2 * TRACT_RADIUS_MM)) ** 4)) * dyads
+        along_tract = dyads(tangents / np.linalg.norm(tangents, axis=1, keepdims=True))[nearest[near]]
+        total[near] += np.exp(-((distance[near, None] / (1.2 * TRACT_RADIUS_MM)) ** 4)) * along_tract
     return total

@@ -15,6 +15,8 @@ from dtidl_bids.estimators.noise import DETAIL_HALO, describe, first_fit, in_noi
 from dtidl_bids.estimators.parameters import Measurement, log_signal, mix
 
 FEATURES = 32
+# The data step needs no neighbours, so it is cut this much finer than the denoiser, and stays within the cache.
+DATA_TILES = 64
 
 
 class DoDTI(Network):
@@ -23,6 +25,9 @@ class DoDTI(Network):
         "shipped": {"stages": 3, "layers": 6, "width": 32},
         "paper": {"stages": 8, "layers": 6, "width": 64},
     }
+    bytes_per_voxel = 1000
+    # Only the data step sees the volumes, and its tiles are far smaller.
+    bytes_per_volume = 0
 
     def __init__(self, stages: int, layers: int, width: int) -> None:
         super().__init__(stages=stages, layers=layers, width=width)
@@ -38,22 +43,26 @@ class DoDTI(Network):
         fit, mask = first_fit(measurement), measurement.mask
         logs = log_signal(measurement) - fit.level
         estimate, multiplier = fit.parameters * mask, torch.zeros_like(fit.parameters)
-        stages = []
+        stages, rho = [], self.log_rho.exp()
+
+        def data_step(logs: Tensor, estimate: Tensor, multiplier: Tensor) -> Tensor:
+            return fit_near(logs, measurement.design, estimate - multiplier, estimate.detach(), rho) + multiplier
+
         for stage in range(self.stages):
-            step = partial(self._stage, measurement.design, stage / max(self.stages - 1, 1))
-            inputs = [estimate, multiplier, logs, fit.parameters, fit.spread, fit.context, mask]
+            consistent = tiled(data_step, [logs, estimate, multiplier], 0, max_voxels and max_voxels // DATA_TILES)
+            step = partial(self._denoise, stage / max(self.stages - 1, 1))
+            inputs = [estimate, consistent, fit.parameters[:, :2], fit.spread, fit.context, mask]
             estimate, multiplier, log_uncertainty = tiled(step, inputs, self.halo, max_voxels).split([7, 7, 1], dim=1)
             stages.append(fit.with_level(estimate))
         return Prediction(stages, (fit.spread[:, 2:3].sqrt() * (log_uncertainty - 1.5).clamp(max=3).exp()))
 
-    def _stage(self, design: Tensor, progress: float, *maps: Tensor) -> Tensor:
-        estimate, multiplier, logs, plain, spread, context, mask = maps
+    def _denoise(self, progress: float, *maps: Tensor) -> Tensor:
+        estimate, consistent, plain, spread, context, mask = maps
         rho, weight = self.log_rho.exp(), self.log_lambda.exp()
-        consistent = fit_near(logs, design, estimate - multiplier, estimate.detach(), rho) + multiplier
         features = [
             describe(estimate, spread, mask),
             in_noise_units(consistent - estimate, spread),
-            in_noise_units(plain[:, :2] - estimate[:, :2], spread[:, :2]),
+            in_noise_units(plain - estimate[:, :2], spread[:, :2]),
             context,
             mask * (1 + progress),
         ]

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from dtidl_bids.core.device import CPU, voxel_budget
+from dtidl_bids.core.device import CPU, as_float, voxel_budget
 from dtidl_bids.core.errors import DataError
-from dtidl_bids.core.gradients import Gradients, tensor_volumes, trace_volumes
+from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.core.tensor import MIN_DIFFUSIVITY
+from dtidl_bids.core.selection import tensor_volumes, trace_volumes
+from dtidl_bids.core.tensor import IDENTITY, MIN_DIFFUSIVITY
 from dtidl_bids.core.tiling import bounding_box
 from dtidl_bids.core.types import Array
 from dtidl_bids.estimators import parameters
@@ -17,8 +18,6 @@ from dtidl_bids.estimators.maps import TensorMaps, from_tensors, on_grid
 from dtidl_bids.estimators.network import Network
 from dtidl_bids.estimators.parameters import Measurement
 from dtidl_bids.estimators.wlls import wlls
-
-BYTES_PER_VOLUME = 24
 
 
 def volumes_for(method: str, gradients: Gradients) -> Array:
@@ -45,7 +44,7 @@ def fit(scan: Scan, mask: Array, network: Network | None = None, device: torch.d
     volumes, box = volumes_for(network.name, gradients), bounding_box(mask)
     measurement = measure(scan.crop(box), volumes, mask[box], device)
     with torch.no_grad():
-        budget = voxel_budget(device, network.bytes_per_voxel + BYTES_PER_VOLUME * len(volumes))
+        budget = voxel_budget(device, network.bytes_per_voxel + network.bytes_per_volume * len(volumes))
         prediction = network.to(device).eval()(measurement, budget)
 
     def in_mask(maps: torch.Tensor) -> Array:
@@ -55,7 +54,7 @@ def fit(scan: Scan, mask: Array, network: Network | None = None, device: torch.d
     tensors = parameters.to_tensors(in_mask(estimate), gradients[volumes].mean_b)
     maps = from_tensors(tensors)
     if not network.outputs_tensor:
-        md = np.maximum(tensors @ parameters.IDENTITY / 3, MIN_DIFFUSIVITY)
+        md = np.maximum(tensors @ IDENTITY / 3, MIN_DIFFUSIVITY)
         fa = in_mask(parameters.fractional_anisotropy(estimate))[:, 0].clip(0, 1)
         maps = TensorMaps(md, fa, maps.v1) if (~gradients[volumes].is_b0).sum() >= 6 else TensorMaps(md)
     if prediction.fa_uncertainty is not None:
@@ -74,7 +73,7 @@ def measure(scan: Scan, volumes: Array, mask: Array, device: torch.device) -> Me
     signal /= np.median(level[level > 0])
 
     def batch(array: Array) -> torch.Tensor:
-        return torch.as_tensor(np.ascontiguousarray(array), dtype=torch.float32, device=device)[None]
+        return as_float(array, device)[None]
 
     design, sizes = parameters.design_matrix(table), batch(scan.voxel_sizes)
     return Measurement(batch(signal), batch(design), batch(table.bvecs), batch(mask[None]), b0_count, sizes)

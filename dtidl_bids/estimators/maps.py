@@ -69,5 +69,4 @@ def tensors_of(maps: TensorMaps) -> Array:
         return maps.tensor
     assert maps.fa is not None and maps.v1 is not None
     excess = (maps.fa / np.sqrt(3 - 2 * maps.fa**2))[..., None]
-    along = algebra.from_matrix(maps.v1[..., :, None] * maps.v1[..., None, :])
-    return maps.md[..., None] * ((1 - excess) * np.array([1, 0, 0, 1, 0, 1]) + 3 * excess * along)
+    return maps.md[..., None] * ((1 - excess) * algebra.IDENTITY + 3 * excess * algebra.dyads(maps.v1))

@@ -24,8 +24,9 @@ class Network(nn.Module):
     outputs_tensor: ClassVar[bool] = True
     # The numbers of directions that training draws.
     directions: ClassVar[tuple[int, int]] = (6, 40)
-    # Working memory of inference, beside that which grows with the number of volumes.
+    # Working memory of inference for each voxel of a tile, and what each volume adds to it.
     bytes_per_voxel: ClassVar[int] = 2000
+    bytes_per_volume: ClassVar[int] = 24
 
     def __init__(self, **architecture: int) -> None:
         super().__init__()

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from dtidl_bids.core.gradients import Gradients, quadratic_terms
-from dtidl_bids.core.tensor import from_matrix, to_matrix
+from dtidl_bids.core.tensor import IDENTITY, from_matrix, to_matrix
 from dtidl_bids.core.types import Array
 
-IDENTITY = np.array([1.0, 0, 0, 1, 0, 1])
 TRACELESS = np.array(
     [[1, 0, 0, -1, 0, 0], [-1, 0, 0, -1, 0, 2], [0, 1, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [0, 0, 0, 0, 1, 0]]
 ) / np.sqrt([[2], [6], [2], [2], [2]])

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from dtidl_bids.core.errors import UsageError
 from dtidl_bids.core.weights_file import Weights, read_weights
 from dtidl_bids.estimators.dodti import DoDTI
 from dtidl_bids.estimators.flexdti import FlexDTI
@@ -19,3 +20,8 @@ def shipped(method: str) -> Path:
 def load_weights(method: str, path: Path | None = None) -> Weights[Network]:
     """A site's weights, or those in the package."""
     return read_weights(path or shipped(method), method, NETWORKS[method])
+
+
+def require_used(files: dict[str, Path], methods: set[str]) -> None:
+    if idle := files.keys() - methods:
+        raise UsageError(f"--weights {min(idle)}=... would not be used: that method is not among those to run")

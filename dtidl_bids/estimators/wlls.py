@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.device import CPU, map_chunks
+from dtidl_bids.core.device import CPU, as_float, map_chunks
 from dtidl_bids.core.gradients import Gradients, quadratic_terms
 from dtidl_bids.core.types import Array
 
-CHUNK_VOXELS = 8192
+CHUNK_VALUES = 1 << 19
 # Relative to the voxel's brightest volume, so that the fit does not depend on the intensity scale.
 SIGNAL_FLOOR = 1e-3
 
@@ -17,16 +17,21 @@ def wlls(signal: Array, gradients: Gradients, device: torch.device = CPU) -> tup
     """Tensors (voxels, 6) and S0 from signals (voxels, volumes). The tensors may have negative eigenvalues."""
     rows = np.c_[np.ones(len(gradients)), -gradients.bvals[:, None] / 1000 * quadratic_terms(gradients.bvecs)]
     design = torch.as_tensor(rows, device=device)
-    hat = torch.as_tensor(rows @ np.linalg.pinv(rows), device=device)
+    solver, rough_design = as_float(np.linalg.pinv(rows), device), design.float()
     products = (design[:, :, None] * design[:, None, :]).flatten(1)
 
     def fit(chunk: Tensor) -> Tensor:
-        chunk = chunk.to(device, torch.float64)
-        logs = torch.maximum(chunk, SIGNAL_FLOOR * chunk.amax(dim=1, keepdim=True)).clamp(min=1e-30).log()
-        predicted = logs @ hat
-        weights = (2 * (predicted - predicted.amax(dim=1, keepdim=True))).exp().clamp(min=1e-8)
-        return torch.linalg.solve((weights @ products).unflatten(1, (7, 7)), (weights * logs) @ design).cpu()
+        chunk = chunk.to(device, torch.float32).T.contiguous()
+        top = chunk.amax(dim=0).clamp_(min=1e-30)
+        logs = (chunk / top).clamp_(min=SIGNAL_FLOOR).log_()
+        predicted = (2 * rough_design) @ (solver @ logs)
+        # The normal equations square the condition number, so they alone need double precision.
+        weights = predicted.sub_(predicted.amax(dim=0)).exp_().clamp_(min=1e-8).double()
+        normal = (weights.T @ products).unflatten(1, (7, 7))
+        solution = torch.linalg.solve(normal, weights.mul_(logs).T @ design)
+        solution[:, 0] += top.log()
+        return solution.cpu()
 
-    chunks = torch.as_tensor(signal if min(signal.strides) >= 0 else signal.copy()).split(CHUNK_VOXELS)
+    chunks = torch.as_tensor(signal if min(signal.strides) >= 0 else signal.copy()).split(CHUNK_VALUES // len(rows) + 1)
     solution = torch.cat(list(map_chunks(fit, chunks, device))).numpy()
     return solution[:, 1:] / 1000, np.exp(solution[:, 0])

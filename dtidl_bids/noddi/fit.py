@@ -9,8 +9,9 @@ from torch import Tensor
 from dtidl_bids.core import tensor
 from dtidl_bids.core.device import CPU
 from dtidl_bids.core.errors import DataError
-from dtidl_bids.core.gradients import Gradients, tensor_volumes
+from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
+from dtidl_bids.core.selection import tensor_volumes
 from dtidl_bids.core.types import Array
 from dtidl_bids.estimators.wlls import wlls
 from dtidl_bids.noddi import model

@@ -17,11 +17,13 @@ from dtidl_bids.noddi.fit import NoddiMaps
 from dtidl_bids.noddi.medn import load_medn
 from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.noddi.shells import Protocol
-from dtidl_bids.pipeline.correction import Corrected, Run
-from dtidl_bids.training.noddi_task import cached_medn
+from dtidl_bids.pipeline.correction import Corrected
+from dtidl_bids.pipeline.runs import Run
+from dtidl_bids.training.medn_cache import cached_medn
 
 # Below this, the shells hardly tell the compartments apart.
 SOUND_NODDI_B = 1500
+TENSOR_SCALARS = ("fa", "md", "ad", "rd")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,17 @@ class Estimate:
     warnings: list[str]
     doubts: list[str] = field(default_factory=list)
     check: trust.HeldOut | None = None
+
+    def directional(self) -> tuple[Array, Array, Array]:
+        """FA, MD and the principal direction, which planning has made sure of."""
+        maps = self.maps
+        assert isinstance(maps, TensorMaps) and maps.fa is not None and maps.v1 is not None
+        return maps.fa, maps.md, maps.v1
+
+    def scalars(self) -> dict[tuple[str, str], Array]:
+        """By model and parameter."""
+        model, names = ("tensor", TENSOR_SCALARS) if isinstance(self.maps, TensorMaps) else ("noddi", noddi.PARAMETERS)
+        return {(model, name): volume for name in names if (volume := getattr(self.maps, name)) is not None}
 
 
 def check_network(run: Run, mask: Array, method: str, weights: Path, device: torch.device) -> trust.HeldOut | None:

@@ -13,9 +13,8 @@ from nipype import Workflow
 
 from dtidl_bids.core.errors import DtidlError, disk_error
 from dtidl_bids.core.types import Json
-from dtidl_bids.pipeline.plugins import Plugin
+from dtidl_bids.pipeline.plugins import Runner
 from dtidl_bids.pipeline.store import OUTCOME, discard_if_damaged, read_outcome
-from dtidl_bids.pipeline.workers import Workers
 
 GRAPH = "scans"
 NIPYPE_SETTINGS = {
@@ -29,7 +28,6 @@ NIPYPE_SETTINGS = {
     # How long a shared file system may take to show the result of a batch job.
     "job_finished_timeout": 30,
 }
-SCHEDULER_POLL_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -90,12 +88,12 @@ def locked(work: Path, names: Iterable[str]) -> Iterator[None]:
         yield
 
 
-def execute(scans: list[Workflow], runner: Workers | Plugin, listener: Listener, verbosity: int) -> DtidlError | None:
+def execute(scans: list[Workflow], runner: Runner, listener: Listener, verbosity: int) -> DtidlError | None:
     """Run what can be run. A failed step is told to the listener; any other failure is returned."""
-    graph, local = Workflow(GRAPH, base_dir=str(listener.work)), isinstance(runner, Workers)
+    graph = Workflow(GRAPH, base_dir=str(listener.work))
     graph.config["execution"] = NIPYPE_SETTINGS | {
         "crashdump_dir": str(listener.work / "logs"),
-        "poll_sleep_duration": 0 if local else SCHEDULER_POLL_SECONDS,
+        "poll_sleep_duration": runner.poll_seconds,
     }
     graph.add_nodes(scans)
     for scan in scans:
@@ -103,15 +101,8 @@ def execute(scans: list[Workflow], runner: Workers | Plugin, listener: Listener,
             discard_if_damaged(step_folder(listener.work, scan.name, step))
     with _nipype_log(listener.work / "logs" / f"{scans[0].name}.log", verbosity):
         try:
-            if isinstance(runner, Workers):
-                listener.losses = runner.losses
-                runner.report_to(listener)
-                graph.run(runner)
-            else:
-                graph.run(runner.name, plugin_args=runner.arguments | {"status_callback": listener})
+            runner.run_graph(graph, listener, listener.losses)
         except Exception as error:
-            if isinstance(runner, Workers) and runner.busy:
-                runner.close()
             cause = str(error).strip().rpartition("\n")[2]
             return disk_error(str(error), listener.work) or DtidlError(f"the run stopped early: {cause}")
     return None

@@ -15,7 +15,7 @@ from dtidl_bids.bids.plan import ScanPlan
 from dtidl_bids.core.allocation import GB
 from dtidl_bids.core.frames import same_grid
 from dtidl_bids.estimators.trust import spare_volumes
-from dtidl_bids.pipeline import correction, estimation, quality, staging, tractometry
+from dtidl_bids.pipeline import correction, estimation, fields, normalisation, quality, runs, staging, tractometry
 from dtidl_bids.pipeline.resources import Resources
 from dtidl_bids.pipeline.step import Call, Earlier, Step
 
@@ -44,9 +44,9 @@ class ScanSteps:
         if plan.tracts and plan.tracts.runs:
             self._tracts(plan.tracts, corrected, estimates)
         for number, space in enumerate(resources.spaces, start=1):
-            tie = self._add(f"tie_space_{number}", tractometry.tie_template, space, self.device)
+            tie = self._add(f"tie_space_{number}", normalisation.tie_template, space, self.device)
             self._stage(
-                f"space_{number}", tractometry.stage_space, space, tie, self._placement(estimates[0]), estimates
+                f"space_{number}", normalisation.stage_space, space, tie, self._placement(estimates[0]), estimates
             )
         self._quality(corrected, estimates)
 
@@ -68,28 +68,28 @@ class ScanSteps:
         return self._add(self.staged[-1], function, self.series_plan, *arguments)
 
     def _raw(self, image: Input) -> Earlier:
-        return self._add_for(image, "read", correction.read, image)
+        return self._add_for(image, "read", runs.read, image)
 
     def _mask(self, image: Input) -> Earlier:
-        return self._add_for(image, "rough_mask", correction.rough_mask, image, self._raw(image))
+        return self._add_for(image, "rough_mask", runs.rough_mask, image, self._raw(image))
 
     def _correction(self) -> tuple[Earlier, Earlier]:
-        plan, runs, checks, noise_maps = self.plan, [], [], []
+        plan, cleaned, checks, noise_maps = self.plan, [], [], []
         for image in plan.runs:
             run = self._raw(image)
             if plan.bvec_check != "off":
-                checks.append(self._add_for(image, "check_bvecs", correction.check_bvecs, run, self._mask(image)))
+                checks.append(self._add_for(image, "check_bvecs", runs.check_bvecs, run, self._mask(image)))
             if plan.denoising.runs:
-                run = self._add_for(image, "denoise", correction.denoise, run, self._mask(image), self.device)
-                noise_maps.append(self._add_for(image, "noise_map", correction.noise_map, run))
+                run = self._add_for(image, "denoise", runs.denoise, run, self._mask(image), self.device)
+                noise_maps.append(self._add_for(image, "noise_map", runs.noise_map, run))
             if plan.unringing.runs:
-                run = self._add_for(image, "unring", correction.remove_ringing, run, self.device)
-            runs.append(run)
+                run = self._add_for(image, "unring", runs.remove_ringing, run, self.device)
+            cleaned.append(run)
         measured = self._field(plan.field_source) if plan.field_source else None
         fixes = checks if plan.bvec_check == "fix" else []
-        given = runs, fixes, measured, plan.drift.runs
-        if runs == [self._raw(plan.runs[0])] and not (measured or plan.motion.runs or plan.drift.runs):
-            corrected = self._add("merge", correction.as_given, runs[0], fixes, self._mask(plan.runs[0]))
+        given = cleaned, fixes, measured, plan.drift.runs
+        if cleaned == [self._raw(plan.runs[0])] and not (measured or plan.motion.runs or plan.drift.runs):
+            corrected = self._add("merge", correction.as_given, cleaned[0], fixes, self._mask(plan.runs[0]))
         elif plan.motion.method == "builtin":
             mask, seed = self._mask(plan.runs[0]), self.resources.seed
             corrected = self._add("align", correction.align_builtin, *given, mask, seed, self.device)
@@ -101,18 +101,16 @@ class ScanSteps:
     def _field(self, source: FieldSource) -> Earlier:
         first = self.plan.runs[0]
         if source.kind != "opposed":
-            found = self._add("field", correction.field_from_map, source)
+            found = self._add("field", fields.from_map, source)
         elif self.plan.susceptibility.method == "topup":
-            found = self._add(
-                "topup", correction.field_by_topup, [*map(self._raw, source.images)], self.resources.programs
-            )
+            found = self._add("topup", fields.by_topup, [*map(self._raw, source.images)], self.resources.programs)
         else:
-            found = self._add("field", correction.field_from_opposed, [*map(self._raw, source.images)], self.device)
+            found = self._add("field", fields.from_opposed, [*map(self._raw, source.images)], self.device)
         if source.images[0] is first:
-            return self._add("place_field", correction.field_in_place, found)
+            return self._add("place_field", fields.in_place, found)
         with_b0 = next(run for run in self.plan.runs if run.gradients.is_b0.any())
         arguments = found, self._raw(first), self._raw(with_b0), self._mask(first), self.resources.seed, self.device
-        return self._add("place_field", correction.carry_field, *arguments)
+        return self._add("place_field", fields.carried, *arguments)
 
     def _tensor(self, choice: Choice, corrected: Earlier) -> Earlier:
         method, weights, check = choice.method, self.resources.weights.get(choice.method), None
@@ -132,7 +130,7 @@ class ScanSteps:
         )
 
     def _placement(self, estimate: Earlier) -> Earlier:
-        return self._add("register", tractometry.place, estimate, self.plan.runs[0].affine, self.device)
+        return self._add("register", normalisation.place, estimate, self.plan.runs[0].affine, self.device)
 
     def _tracts(self, choice: Choice, corrected: Earlier, estimates: list[Earlier]) -> None:
         """Registration and tracking go by the first estimator."""

@@ -9,14 +9,15 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import yaml
+from nipype import Workflow
 from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBase
 
 from dtidl_bids.bids.text import read_text, to_number
-from dtidl_bids.core.errors import BadFileError, MissingProgramError, UsageError
+from dtidl_bids.core.errors import BadFileError, DtidlError, MissingProgramError, UsageError
 from dtidl_bids.core.types import Json
 from dtidl_bids.pipeline.workers import Workers
 
@@ -29,10 +30,17 @@ MANAGER_GB = 0.5
 class Plugin:
     name: str = LOCAL[0]
     arguments: Json = field(default_factory=dict)
+    poll_seconds: ClassVar[int] = 3
+
+    def run_graph(self, graph: Workflow, on_status: Any, losses: dict[str, DtidlError]) -> None:
+        graph.run(self.name, plugin_args=self.arguments | {"status_callback": on_status})
 
     @property
     def submits_jobs(self) -> bool:
         return issubclass(getattr(plugins, f"{self.name}Plugin"), SGELikeBatchManagerBase)
+
+
+Runner = Workers | Plugin
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,7 @@ def read_plugin(path: Path) -> Plugin:
 
 
 @contextmanager
-def start(plugin: Plugin, budget: Budget, step_gb: float, work: Path, verbose: bool) -> Iterator[Workers | Plugin]:
+def start(plugin: Plugin, budget: Budget, step_gb: float, work: Path, verbose: bool) -> Iterator[Runner]:
     """`step_gb` is what the largest step is expected to hold."""
     if plugin.name in LOCAL:
         with closing(Workers(budget.workers(step_gb), budget.stated_gb, verbose)) as workers:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dtidl_bids.bids.derivatives import write_columns
+from dtidl_bids.bids.columns import write_columns
 from dtidl_bids.bids.names import figure_name
 from dtidl_bids.bids.plan import ScanPlan
 from dtidl_bids.core.errors import DataError
@@ -13,10 +13,12 @@ from dtidl_bids.core.types import Array
 from dtidl_bids.estimators import trust
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.estimators.maps import TensorMaps, within
-from dtidl_bids.pipeline.correction import Corrected, MeasuredField, Run
+from dtidl_bids.pipeline.correction import Corrected
 from dtidl_bids.pipeline.estimation import Estimate
+from dtidl_bids.pipeline.fields import MeasuredField
+from dtidl_bids.pipeline.normalisation import Placement
+from dtidl_bids.pipeline.runs import Run
 from dtidl_bids.pipeline.staging import Staged, staging_folder
-from dtidl_bids.pipeline.tractometry import Placement
 from dtidl_bids.qc import comparisons, metrics
 from dtidl_bids.qc.comparisons import Cut, Look
 from dtidl_bids.qc.figures import as_jpeg

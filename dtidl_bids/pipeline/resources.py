@@ -10,9 +10,9 @@ from dtidl_bids.bids.images import read_image
 from dtidl_bids.bids.spaces import OutputSpace, find_spaces
 from dtidl_bids.bids.text import read_toml
 from dtidl_bids.core.device import resolve_device
-from dtidl_bids.core.errors import BadFileError, UsageError, blaming
+from dtidl_bids.core.errors import BadFileError, blaming
 from dtidl_bids.core.settings import NETWORKS, Settings
-from dtidl_bids.estimators.weights import load_weights, shipped
+from dtidl_bids.estimators.weights import load_weights, require_used, shipped
 from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.pipeline.fsl.programs import Programs, find_programs
 from dtidl_bids.tracts.connectome import regions
@@ -51,8 +51,8 @@ def gather(settings: Settings, threads: int, output: Path) -> Resources:
 def _weights(settings: Settings) -> dict[str, Path]:
     methods = [choice.method for choice in choices.estimators(settings) if choice.method in NETWORKS]
     usable = {*methods, *(["medn"] if settings.noddi in ("auto", "medn") else [])}
-    if idle := set(settings.weights) - usable if settings.stop_after != "preproc" else None:
-        raise UsageError(f"--weights {min(idle)}=... would not be used: that method is not among those to run")
+    if settings.stop_after != "preproc":
+        require_used(settings.weights, usable)
     files = {method: settings.weights.get(method) or shipped(method) for method in methods}
     for method, file in files.items():
         load_weights(method, file)

@@ -12,8 +12,9 @@ from dtidl_bids.bids.plan import ScanPlan, step_entry
 from dtidl_bids.bids.tables import write_table
 from dtidl_bids.core.types import Array, Json
 from dtidl_bids.noddi.fit import NoddiMaps
-from dtidl_bids.pipeline.correction import Corrected, MeasuredField
+from dtidl_bids.pipeline.correction import Corrected
 from dtidl_bids.pipeline.estimation import Estimate
+from dtidl_bids.pipeline.fields import MeasuredField
 from dtidl_bids.preproc.bvec_check import Coherence, describe
 
 

@@ -47,7 +47,8 @@ class Call:
 
     def fingerprint(self) -> str:
         """Changes when anything does that could change the result, input files included."""
-        content = json.dumps([__version__, self.function.__name__, self.arguments], default=_plain, sort_keys=True)
+        name = f"{self.function.__module__}.{self.function.__name__}"
+        content = json.dumps([__version__, name, self.arguments], default=_plain, sort_keys=True)
         return hashlib.sha256(content.encode()).hexdigest()
 
 

@@ -9,9 +9,8 @@ from dtidl_bids.bids.records import Record, publish, write_records
 from dtidl_bids.core.errors import DtidlError
 from dtidl_bids.pipeline.execution import Listener, execute, locked, step_folder
 from dtidl_bids.pipeline.graph import ScanSteps, scan_workflow
-from dtidl_bids.pipeline.plugins import Plugin
+from dtidl_bids.pipeline.plugins import Runner
 from dtidl_bids.pipeline.store import load_result
-from dtidl_bids.pipeline.workers import Workers
 
 LIBRARIES = ("torch", "numpy", "scipy", "nibabel", "dipy", "nipype", "pybids")
 INTERRUPTED = "the run was interrupted while it wrote this scan's derivatives; run it again"
@@ -23,7 +22,7 @@ class Job:
     command: str
     # By the scan's name.
     steps: dict[str, ScanSteps]
-    runner: Workers | Plugin
+    runner: Runner
     verbosity: int
 
 

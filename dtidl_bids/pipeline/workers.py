@@ -15,6 +15,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 import psutil
+from nipype import Workflow
 from nipype.pipeline.plugins.base import DistributedPluginBase
 
 from dtidl_bids.core.allocation import GB
@@ -84,16 +85,24 @@ def _end_with_parent() -> None:
 class Workers(DistributedPluginBase):
     """Workers last from one graph to the next, until `close`. With `memory_gb`, one that breaks it is stopped."""
 
+    # `_get_result` does the waiting.
+    poll_seconds = 0
+
     def __init__(self, count: int, memory_gb: float | None, verbose: bool) -> None:
         super().__init__({"max_jobs": count})
         self.memory_gb, self.verbose = memory_gb, verbose
         self.idle: list[Worker] = []
         self.busy: dict[int, Worker] = {}
-        # By the node's full name: failures that the step itself had no chance to record.
         self.losses: dict[str, DtidlError] = {}
 
-    def report_to(self, listener: Any) -> None:
-        self._status_callback = listener
+    def run_graph(self, graph: Workflow, on_status: Any, losses: dict[str, DtidlError]) -> None:
+        """`losses` is given, by the node's full name, the failures that a step had no chance to record."""
+        self._status_callback, self.losses = on_status, losses
+        try:
+            graph.run(self)
+        finally:
+            if self.busy:
+                self.close()
 
     def close(self) -> None:
         for worker in (*self.idle, *self.busy.values()):

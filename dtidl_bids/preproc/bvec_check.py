@@ -54,9 +54,7 @@ def check_coherence(tensors: Array, mask: Array, voxel_sizes: Array) -> Coherenc
     values, vectors = tensor.decompose(smooth.numpy()[:, interior].T)
     fa, directions = tensor.fractional_anisotropy(values), vectors[..., 0]
     field = np.zeros((6, *mask.shape), dtype=np.float32)
-    field[:, interior] = (
-        tensor.from_matrix(directions[:, :, None] * directions[:, None]) - [1 / 3, 0, 0, 1 / 3, 0, 1 / 3]
-    ).T * fa
+    field[:, interior] = (tensor.dyads(directions) - tensor.IDENTITY / 3).T * fa
 
     fibres = np.flatnonzero(fa >= np.percentile(fa, 70))
     fibres = fibres[:: -(-len(fibres) // MAX_VOXELS)]

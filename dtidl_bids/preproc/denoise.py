@@ -10,7 +10,7 @@ from torch import Tensor
 from dtidl_bids.core.device import CPU, as_float, map_chunks
 from dtidl_bids.core.types import Array
 
-CHUNK_VALUES = 1 << 19
+CHUNK_VALUES = 1 << 20
 # Voxels around a mask: a rough one can miss some brain, and the head moves.
 MARGIN = 4
 

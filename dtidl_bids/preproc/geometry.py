@@ -78,6 +78,10 @@ class Pose:
         return replace(self, rigid=self.rigid @ rigid)
 
     @property
+    def stretch(self) -> Array:
+        return np.eye(4) + np.pad(self.eddy, (0, 1))
+
+    @property
     def parameters(self) -> Array:
         """Translation in mm, then the rotation vector in radians."""
         return np.r_[self.rigid[:3, 3], Rotation.from_matrix(self.rigid[:3, :3]).as_rotvec()]
@@ -120,8 +124,7 @@ class View:
 
         `field` is (4, ...): Hz and its slope, at the points.
         """
-        to_voxels, stretch = np.linalg.inv(self.from_voxels), np.eye(4)
-        stretch[:3, :3] += pose.eddy
+        to_voxels, stretch = np.linalg.inv(self.from_voxels), pose.stretch
         voxels = transform(as_float(to_voxels @ stretch @ pose.rigid, points.device), points)
         jacobian = torch.full_like(points[..., 0], np.linalg.det(stretch))
         if field is not None:
@@ -132,9 +135,7 @@ class View:
 
     def trace_back(self, pose: Pose, voxels: Tensor, space: Space, field: Tensor | None) -> tuple[Tensor, Tensor]:
         """The inverse of `locate`: the points that were recorded at `voxels`. `field` is on the reference grid."""
-        stretch = np.eye(4)
-        stretch[:3, :3] += pose.eddy
-        undo = np.linalg.inv(stretch @ pose.rigid)
+        undo = np.linalg.inv(pose.stretch @ pose.rigid)
         points = transform(as_float(undo @ self.from_voxels, voxels.device), voxels)
         if field is None:
             return points, self.locate(pose, points, None)[1]

@@ -10,7 +10,7 @@ from dtidl_bids.core import sampling
 from dtidl_bids.core.device import CPU, as_float, map_chunks
 from dtidl_bids.core.frames import array_to_scanner, same_grid
 from dtidl_bids.core.gradients import Gradients, join
-from dtidl_bids.core.scan import Scan
+from dtidl_bids.core.scan import Scan, run_numbers
 from dtidl_bids.core.types import Array
 from dtidl_bids.preproc.geometry import Pose, Space, View
 
@@ -23,7 +23,6 @@ class Series:
     space: Space
     volumes: list[Tensor]
     views: list[View]
-    run_numbers: Array
     gradients: Gradients  # along scanner axes
     field: Tensor | None  # (4, X, Y, Z): Hz and its slope
 
@@ -31,12 +30,10 @@ class Series:
     def of(cls, runs: list[Scan], field_hz: Array | None = None, device: torch.device = CPU) -> "Series":
         space = Space(runs[0].data.shape[:3], runs[0].affine)
         views = [View(space.from_voxels(run.affine), run.encoding) for run in runs]
-        numbers = np.repeat(np.arange(len(runs)), [len(run.gradients) for run in runs])
         return cls(
             space,
             [volume for run in runs for volume in as_float(np.moveaxis(run.data, 3, 0), device)],
-            [views[number] for number in numbers],
-            numbers,
+            [views[number] for number in run_numbers(runs)],
             join([run.gradients.rotated(array_to_scanner(run.affine)) for run in runs]),
             None if field_hz is None else space.with_slope(as_float(field_hz, device)),
         )

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.device import CPU, map_chunks
+from dtidl_bids.core.device import CPU, as_float, map_chunks
 from dtidl_bids.core.types import Array
 
 # To each side. The shift is then known to 1/40 voxel; finer steps change the result by far less than the noise.
@@ -13,7 +13,8 @@ SHIFTS = 10
 WINDOW = 3
 _REACH = WINDOW + 1
 _INDEX_BITS = 63
-CPU_CHUNK_VALUES = 1 << 18
+# In smaller chunks, threads spend their time waiting for Python's lock.
+CPU_CHUNK_VALUES = 1 << 20
 GPU_CHUNK_VALUES = 1 << 26
 
 
@@ -22,12 +23,12 @@ def unring(data: Array, slice_axis: int = 2, device: torch.device = CPU) -> Arra
     result = np.empty_like(data, dtype=np.float32)
     source, target = (np.moveaxis(array, (3, slice_axis), (0, 1)) for array in (data, result))
     rows, columns = source.shape[2:]
-    share = torch.as_tensor(_row_share(rows, columns), dtype=torch.float32, device=device)
+    share = as_float(_row_share(rows, columns), device)
     shifters = [_shift_matrix(length, device) for length in (rows, columns)]
     measured = torch.as_tensor(source.any(axis=0), device=device)
 
     def unring_volume(volume: Array) -> Array:
-        slices = torch.as_tensor(np.ascontiguousarray(volume), dtype=torch.float32, device=device)
+        slices = as_float(volume, device)
         across_rows = torch.fft.irfft2(torch.fft.rfft2(slices) * share, s=(rows, columns))
         first = _unring_lines(across_rows.mT, measured.any(dim=1), shifters[0]).mT
         second = _unring_lines(slices - across_rows, measured.any(dim=2), shifters[1])
@@ -55,13 +56,13 @@ def _shift_matrix(length: int, device: torch.device) -> Tensor:
     ramps = np.exp(2j * np.pi * np.fft.rfftfreq(length) * _shifts()[:, None])
     copies = np.fft.irfft(np.fft.rfft(np.eye(length))[:, None] * ramps, length)
     padded = copies[..., np.arange(-_REACH, length + _REACH) % length]
-    return torch.as_tensor(padded.reshape(length, -1), dtype=torch.float32, device=device)
+    return as_float(padded.reshape(length, -1), device)
 
 
 def _unring_lines(slices: Tensor, wanted: Tensor, shifter: Tensor) -> Tensor:
     result = torch.zeros_like(slices)
     values = CPU_CHUNK_VALUES if slices.device.type == "cpu" else GPU_CHUNK_VALUES
-    shifts = torch.as_tensor(_shifts(), dtype=torch.float32, device=slices.device)
+    shifts = as_float(_shifts(), slices.device)
     chunks = slices[wanted].split(max(values // shifter.shape[1], 1))
     result[wanted] = torch.cat([_least_oscillating(chunk, shifter, shifts) for chunk in chunks])
     return result

@@ -8,6 +8,8 @@ from pathlib import Path
 from dtidl_bids.core.types import Json
 
 _CORRECTED = "Head motion and eddy currents were corrected {}, and the b-vectors were rotated to match."
+_REPLACED = "Slices that lost signal ({:.0f}) were replaced by a prediction from other directions."
+_FIELD = "Susceptibility distortion was corrected with {}."
 _DRIFT = "Signal drift was removed by a {} fit to the b0 volumes [vos2017]."
 _TENSOR = "Tensor maps were estimated by {}."
 _NODDI = "NODDI [zhang2012] was fitted by {}."
@@ -20,15 +22,9 @@ _TRACTS = (
 SENTENCES = {
     ("denoising", "mppca"): "Each run was denoised by MP-PCA [veraart2016].",
     ("unringing", "kellner"): "Gibbs ringing was removed by local sub-voxel shifts [kellner2016].",
-    (
-        "susceptibility",
-        "topup",
-    ): "The susceptibility field was estimated from opposed phase encoding with FSL's topup [andersson2003].",
-    (
-        "susceptibility",
-        "opposed",
-    ): "Susceptibility distortion was corrected by a spline field fitted to opposed phase encoding [andersson2003].",
-    ("susceptibility", "builtin"): "Susceptibility distortion was corrected with a gradient-echo field map.",
+    ("susceptibility", "topup"): _FIELD.format("FSL's topup, from opposed phase encoding [andersson2003]"),
+    ("susceptibility", "opposed"): _FIELD.format("a spline field fitted to opposed phase encoding [andersson2003]"),
+    ("susceptibility", "builtin"): _FIELD.format("a gradient-echo field map"),
     ("susceptibility", "none"): "Susceptibility distortion was not corrected here.",
     ("motion and eddy currents", "eddy"): _CORRECTED.format(
         "with FSL's eddy [andersson2016], replacing outlier slices"
@@ -77,16 +73,14 @@ class Methods:
 
 def describe(record: Json) -> Methods:
     sentences = [f"Diffusion MRI was processed with dtidl-bids {record['version']}, built on Nipype [gorgolewski2011]."]
+    replaced = record["metrics"].get("dropped_slices", 0) - record["metrics"].get("unreplaced_slices", 0)
     for step in record["steps"]:
         opposed = step["Method"] == "builtin" and "from opposed phase encoding" in step["Reason"]
         sentences.append(SENTENCES.get((step["Step"], "opposed" if opposed else step["Method"]), ""))
         if step["Step"] == "b-vector check" and "fixed to" in step["Reason"]:
             sentences.append("Axes of the gradient table were flipped or swapped to maximise fibre coherence.")
-    metrics = record["metrics"]
-    if replaced := metrics.get("dropped_slices", 0) - metrics.get("unreplaced_slices", 0):
-        sentences.insert(
-            -1, f"Slices that lost signal ({replaced:.0f}) were replaced by a prediction from other directions."
-        )
+        if step["Step"] == "motion and eddy currents" and replaced:
+            sentences.append(_REPLACED.format(replaced))
     text = " ".join(dict.fromkeys(filter(None, sentences)))
     known = tomllib.loads(Path(__file__).with_name("references.toml").read_text(encoding="utf-8"))
     references = {key: known[key] for key in re.findall(r"\[(\w+)\]", text)}

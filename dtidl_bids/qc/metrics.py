@@ -1,6 +1,7 @@
 """The numbers in desc-image_qc.tsv. Names are QSIPrep's where the definition is the same."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,20 +74,21 @@ def sidecar() -> dict[str, dict[str, str]]:
 
 
 def neighbour_correlation(signal: Array, gradients: Gradients) -> float:
-    """Of (voxels, volumes) signals (Yeh et al. 2019); below 0.4 is poor. DIPY's, without its copy of each pair."""
-    weighted = ~gradients.is_b0
+    """Of (..., volumes) signals (Yeh et al. 2019); below 0.4 is poor. DIPY's, without a copy of the series."""
+    weighted = np.flatnonzero(~gradients.is_b0)
     q = gradients.bvecs[weighted] * np.sqrt(gradients.bvals[weighted])[:, None]
     distances = np.minimum(*(np.linalg.norm(q[:, None] + sign * q, axis=2) for sign in (1, -1)))
     np.fill_diagonal(distances, np.inf)
-    return float(np.corrcoef(signal[:, weighted].T)[np.arange(len(q)), distances.argmin(axis=1)].mean())
+    pairs = zip(weighted, weighted[distances.argmin(axis=1)], strict=True)
+    return float(np.mean([np.corrcoef(signal[..., a].ravel(), signal[..., b].ravel())[0, 1] for a, b in pairs]))
 
 
 def of_series(prefix: str, scan: Scan, mask: Array) -> Metrics:
     # Every other voxel gives the same correlations to three decimals.
-    data, inside = scan.data[::2, ::2], mask[::2, ::2]
+    thinned, inside = replace(scan, data=scan.data[::2, ::2]), mask[::2, ::2]
     return {
-        f"{prefix}_neighbor_corr": neighbour_correlation(data.reshape(-1, data.shape[3]), scan.gradients),
-        f"{prefix}_masked_neighbor_corr": neighbour_correlation(data[inside], scan.gradients),
+        f"{prefix}_neighbor_corr": neighbour_correlation(thinned.data, scan.gradients),
+        f"{prefix}_masked_neighbor_corr": neighbour_correlation(thinned.signal(inside), scan.gradients),
     }
 
 

@@ -1,87 +1,18 @@
-"""Whole-brain tracking with DIPY's parallel EuDX, along principal directions or the peaks of CSD."""
+"""Whole-brain tracking with DIPY's parallel EuDX."""
 
-import warnings
-from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from dtidl_bids.core.frames import voxel_sizes
-from dtidl_bids.core.gradients import Gradients, count_directions
-from dtidl_bids.core.scan import Scan
-from dtidl_bids.core.types import Array
+from dtidl_bids.tracts.fibres import SEED_FA, STOP_FA, Fibres
 from dtidl_bids.tracts.streamlines import Streamlines
 
 SEEDS = 200000
 STEP_MM = 1.0
 MAX_TURN_DEGREES = 40
 LENGTH_MM = (24, 260)
-# Of the brain's 75th percentile of FA: 0.25 and 0.14 in an adult, less in a newborn.
-SEED_FA = 0.65
-STOP_FA = 0.36
-# CSD of order 6 has 28 unknowns.
-CSD_ORDER = 6
-CSD_MIN_DIRECTIONS = 45
-# Finer voxels are blurred to about this size for CSD, whose peaks noise would split.
-CSD_VOXEL_MM = 2.5
-PEAKS = 3
-# A tensor is flat where its second eigenvalue is this many times further from the third than from the first.
-FLATNESS = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class Fibres:
-    """Up to a few unit axes in each voxel, (X, Y, Z, peaks, 3) along array axes; zero where there is none."""
-
-    axes: Array
-    fa: Array
-    affine: Array
-
-
-def csd_shell(gradients: Gradients) -> Array | None:
-    """The highest shell with directions enough to show crossings, if there is one."""
-    dense = [shell for shell in gradients.shells() if count_directions(gradients.bvecs[shell]) >= CSD_MIN_DIRECTIONS]
-    return dense[-1] if dense else None
-
-
-def _threshold(fa: Array, share: float) -> float:
-    return share * float(np.percentile(fa[fa > 0], 75))
-
-
-def with_crossings(fibres: Fibres, scan: Scan, eigenvalues: Array) -> Fibres:
-    """The principal directions, with the peaks of CSD in their place wherever the tensor is flat and not long.
-
-    Tracking along CSD everywhere strays from the tracts' cores, and gives FA profiles about 0.05 below those of a
-    shorter scan of the same head. `eigenvalues` is (X, Y, Z, 3), largest first.
-    """
-    from dipy.core.gradients import gradient_table
-    from dipy.data import default_sphere
-    from dipy.direction import peak_directions
-    from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
-
-    shell, fa, gaps = csd_shell(scan.gradients), fibres.fa, -np.diff(eigenvalues, axis=-1)
-    assert shell is not None
-    table, blur = scan.gradients[shell], (CSD_VOXEL_MM / scan.voxel_sizes - 1).clip(0, 1.5)
-    data = np.moveaxis(np.empty((1 + len(shell), *fa.shape), dtype=np.float32), 0, 3)
-    for number, volume in enumerate((scan.mean_b0(), *(scan.data[..., n] for n in shell))):
-        ndimage.gaussian_filter(volume, blur, output=data[..., number])
-    flat = (gaps[..., 1] > FLATNESS * gaps[..., 0]) & (fa > _threshold(fa, STOP_FA))
-    axes = np.pad(fibres.axes, [(0, 0)] * 3 + [(0, PEAKS - 1), (0, 0)])
-    # DIPY warns of its legacy basis, and of each voxel that does not converge.
-    with warnings.catch_warnings(action="ignore"):
-        gtab = gradient_table(np.r_[0, table.bvals], bvecs=np.r_[np.zeros((1, 3)), table.bvecs])
-        inner = fa * ndimage.binary_erosion(fa > 0, iterations=5)
-        response, _ = response_from_mask_ssst(gtab, data, inner >= np.sort(inner, axis=None)[-300])
-        model = ConstrainedSphericalDeconvModel(gtab, response, sh_order_max=CSD_ORDER)
-        sampling = model.sampling_matrix(default_sphere)
-        for voxel in map(tuple, np.argwhere(flat)):
-            odf = sampling @ model.fit(data[voxel]).shm_coeff
-            found = peak_directions(odf, default_sphere, relative_peak_threshold=0.5, min_separation_angle=45)[0]
-            if len(found) > 1:
-                axes[voxel][: len(found)] = found[:PEAKS]
-    return Fibres(axes, fa, fibres.affine)
 
 
 def track(fibres: Fibres, seed: int, threads: int) -> Streamlines:
@@ -96,14 +27,14 @@ def track(fibres: Fibres, seed: int, threads: int) -> Streamlines:
     vertices[present] = KDTree(np.r_[sphere.vertices, -sphere.vertices]).query(fibres.axes[present])[1] % len(
         sphere.vertices
     )
-    sources = np.argwhere(present & (fibres.fa > _threshold(fibres.fa, SEED_FA))[..., None])
+    sources = np.argwhere(present & (fibres.fa > fibres.threshold(SEED_FA))[..., None])
     if not len(sources):
         return Streamlines.of([])
     sources = sources[np.sort(rng.integers(len(sources), size=SEEDS))]
     # DIPY is given an upright grid, on which directions along array axes are directions in space.
     lines = eudx_tracking(
         (sources[:, :3] + rng.uniform(-0.5, 0.5, (SEEDS, 3))) * sizes,
-        ThresholdStoppingCriterion(fibres.fa.astype(np.float64), _threshold(fibres.fa, STOP_FA)),
+        ThresholdStoppingCriterion(fibres.fa.astype(np.float64), fibres.threshold(STOP_FA)),
         np.diag([*sizes, 1]),
         seed_directions=sphere.vertices[vertices[tuple(sources.T)]],
         pam=SimpleNamespace(peak_indices=vertices, peak_values=present.astype(float)),

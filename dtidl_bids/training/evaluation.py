@@ -9,8 +9,9 @@ from scipy import ndimage
 from skimage.metrics import structural_similarity
 
 from dtidl_bids.core import tensor
-from dtidl_bids.core.gradients import Gradients, best_subset, condition_number, count_directions
+from dtidl_bids.core.gradients import Gradients, condition_number, count_directions
 from dtidl_bids.core.scan import Scan
+from dtidl_bids.core.selection import best_subset
 from dtidl_bids.core.tensor import WHITE_MATTER_FA
 from dtidl_bids.core.types import Array
 from dtidl_bids.estimators.fit import fit
@@ -83,7 +84,7 @@ class Judge:
         tensors = tensors_of(within(maps, self.region))
         scores = {
             "angle": float(tensor.angle_between(maps.v1[self.white], self.reference.v1[self.white]).mean()),
-            "signal": prediction_error(tensors, self.unseen.data[self.region], self.unseen.gradients),
+            "signal": prediction_error(tensors, self.unseen.signal(self.region), self.unseen.gradients),
         }
         for name, (factor, peak) in SCALARS.items():
             if (estimate := getattr(maps, name)) is not None:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from dtidl_bids.core import tensor
 from dtidl_bids.core.device import CPU, voxel_budget
-from dtidl_bids.core.gradients import Gradients, tensor_volumes
+from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
+from dtidl_bids.core.selection import tensor_volumes
 from dtidl_bids.core.tiling import bounding_box
 from dtidl_bids.core.types import Array
 from dtidl_bids.estimators.fit import measure

@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from dtidl_bids.bids.images import read_header, read_image
+from dtidl_bids.bids.images import read_header, read_image, write_image
 from dtidl_bids.core.errors import BadFileError, MissingFileError
 from tests.support.datasets import grid
 
@@ -21,6 +21,13 @@ def test_scaled_integers_with_only_a_qform_are_read(tmp_path, name):
     np.testing.assert_allclose(affine, grid(degrees=(5, 0, 10)), atol=1e-4)
 
 
+def test_a_written_image_is_plain_gzip_and_the_same_under_any_name(tmp_path):
+    first, second, plain = (write_image(tmp_path / name, DATA, grid()) for name in ("a.nii.gz", "b.nii.gz", "c.nii"))
+    assert first.read_bytes() == second.read_bytes()
+    assert gzip.decompress(first.read_bytes()) == plain.read_bytes()
+    np.testing.assert_array_equal(nib.load(first).dataobj, DATA)
+
+
 def test_values_that_are_not_finite_become_zero(tmp_path):
     nib.Nifti1Image(np.where(DATA > 800, np.nan, DATA), grid()).to_filename(tmp_path / "x.nii")
     np.testing.assert_array_equal(read_image(tmp_path / "x.nii")[0], np.where(DATA > 800, 0, DATA))
@@ -32,12 +39,13 @@ def flip_a_bit(content):
 
 @pytest.mark.parametrize("name", ["x.nii", "x.nii.gz"])
 @pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b[:60], lambda b: b"not an image" * 50])
-def test_a_damaged_image_is_refused_by_name(tmp_path, name, damage):
+@pytest.mark.parametrize("read", [read_header, read_image])
+def test_a_damaged_image_is_refused_by_name(tmp_path, name, damage, read):
     path = tmp_path / name
     nib.Nifti1Image(DATA, grid()).to_filename(path)
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(BadFileError, match=name):
-        read_image(path)
+        read(path)
 
 
 def test_one_wrong_bit_in_a_compressed_image_is_noticed(tmp_path):

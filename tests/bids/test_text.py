@@ -1,6 +1,6 @@
 import pytest
 
-from dtidl_bids.bids.cohort import read_participants, read_ratings
+from dtidl_bids.bids.spreadsheets import read_participants, read_ratings
 from dtidl_bids.bids.text import read_json, read_text
 from dtidl_bids.core.errors import BadFileError
 

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from dtidl_bids.bids import images
 from dtidl_bids.cli import app, options
 from tests.support import datasets
 from tests.support.datasets import ball, sibling, table, write_series
@@ -30,13 +31,13 @@ def test_the_default_run_writes_the_promised_files_and_leaves_the_input_alone(ru
     assert run() == 0
     assert snapshot(bids) == before
     maps = ("diffusivity", "fa", "md", "ad", "rd", "v1", "colfa", "fauncertainty")
-    images = [
+    stems = [
         "desc-preproc_dwi",
         "desc-brain_mask",
         "dwiref",
         *(f"model-tensor_param-{m}_desc-dodti_dwimap" for m in maps),
     ]
-    expected = [f"{name}.{end}" for name in images for end in ("nii.gz", "json")]
+    expected = [f"{name}.{end}" for name in stems for end in ("nii.gz", "json")]
     expected += [f"desc-{name}_timeseries.{end}" for name in ("confounds", "outliers") for end in ("tsv", "json")]
     expected += ["desc-preproc_dwi.bval", "desc-preproc_dwi.bvec", "desc-image_qc.tsv", "desc-image_qc.json"]
     assert {path.name for path in (out / "sub-01/ses-a/dwi").iterdir()} == {f"sub-01_ses-a_{name}" for name in expected}
@@ -70,6 +71,14 @@ def test_a_rerun_repeats_only_what_a_change_affects(run, bids, out, capsys):
     np.savetxt(sibling(path, ".bval"), table(12, b=900)[0][None])
     assert run(base) == 0
     assert steps_run(capsys) == everything
+
+
+def test_the_input_is_unpacked_once_and_no_intermediate_is_packed(run, bids, tmp_path, monkeypatch):
+    path, opened, reading = write_series(bids, gradients=table(12)), [], images._reading
+    monkeypatch.setattr(images, "_reading", lambda file: opened.append(file) or reading(file))
+    assert run("--hmc-model none --denoise-method mppca") == 0
+    assert opened.count(path) == 1
+    assert {file.parent.name for file in (tmp_path / "work földer").rglob("*.gz")} == {"derivatives"}
 
 
 def test_a_dry_run_shows_the_plan_and_writes_nothing(run, bids, tmp_path, capsys):

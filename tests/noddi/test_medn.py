@@ -9,7 +9,7 @@ from dtidl_bids.core.device import CPU
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.noddi.fit import fit_voxels
 from dtidl_bids.noddi.model import Diffusivities
-from dtidl_bids.training import noddi_task
+from dtidl_bids.training import medn_cache, noddi_task
 from tests.support import datasets, watson
 from tests.support.datasets import ball, table, write_series
 
@@ -20,7 +20,7 @@ ADULT = Diffusivities()
 
 @pytest.fixture
 def brief(monkeypatch):
-    monkeypatch.setattr(noddi_task, "STEPS", 5)
+    monkeypatch.setattr(medn_cache, "STEPS", 5)
     monkeypatch.setattr(noddi_task, "VOXELS_PER_TABLE", 50)
 
 
@@ -30,12 +30,12 @@ def write_noddi_ball(root, name="sub-01_dwi", gradients=TWO_SHELLS):
 
 
 def test_it_learns_a_protocol_and_heeds_each_subjects_own_directions(tmp_path, monkeypatch):
-    monkeypatch.setattr(noddi_task, "STEPS", 300)
+    monkeypatch.setattr(medn_cache, "STEPS", 300)
     monkeypatch.setattr(noddi_task, "VOXELS_PER_TABLE", 3000)
     planned, rng = Gradients(*TWO_SHELLS), np.random.default_rng(0)
     turned = planned.rotated(Rotation.from_rotvec(rng.normal(0, 0.15, (len(planned), 3))).as_matrix())
-    path, weights = noddi_task.cached_medn(tmp_path, planned, (20, 60), ADULT, 0, CPU)
-    assert noddi_task.cached_medn(tmp_path, turned, (15, 80), ADULT, 0, CPU)[0] == path
+    path, weights = medn_cache.cached_medn(tmp_path, planned, (20, 60), ADULT, 0, CPU)
+    assert medn_cache.cached_medn(tmp_path, turned, (15, 80), ADULT, 0, CPU)[0] == path
     signal = np.array(
         [watson.signal(*TISSUE, axis, turned.bvals, turned.bvecs) for axis in rng.standard_normal((100, 3))]
     )
@@ -45,11 +45,11 @@ def test_it_learns_a_protocol_and_heeds_each_subjects_own_directions(tmp_path, m
 
 
 def test_jobs_at_once_train_once_and_a_noisier_scan_or_other_diffusivity_trains_anew(tmp_path, brief, monkeypatch):
-    trainings, train = [], noddi_task.train_for_protocol
-    monkeypatch.setattr(noddi_task, "train_for_protocol", lambda *arguments: trainings.append(train(*arguments)))
+    trainings, train = [], medn_cache.train_for_protocol
+    monkeypatch.setattr(medn_cache, "train_for_protocol", lambda *arguments: trainings.append(train(*arguments)))
 
     def job(snr=(20, 60), diffusivities=ADULT):
-        return noddi_task.cached_medn(tmp_path, Gradients(*TWO_SHELLS), snr, diffusivities, 0, CPU)[1]
+        return medn_cache.cached_medn(tmp_path, Gradients(*TWO_SHELLS), snr, diffusivities, 0, CPU)[1]
 
     with ThreadPoolExecutor(4) as pool:
         assert len({result.checksum for result in pool.map(lambda _: job(), range(4))}) == 1

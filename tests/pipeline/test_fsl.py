@@ -55,6 +55,7 @@ def test_auto_runs_topup_then_eddy_and_reads_their_results(run, bids, out, fsl):
     topup, eddy = calls()["topup"], calls()["eddy_cpu"]
     assert topup["options"]["nthr"] == eddy["options"]["nthr"] == "2"
     assert "subsamp" not in topup["options"]
+    assert not [path for call in (topup, eddy) for path in Path(call["folder"]).glob("*.gz")]
     assert {"repol", "topup", "cnr_maps"} <= eddy["options"].keys()
     assert written(topup, "datain").tolist() == written(eddy, "acqp").tolist() == [[0, -1, 0, 0.05], [0, 1, 0, 0.05]]
     assert written(eddy, "index").tolist() == [1] * 21 + [2] * 21
@@ -130,7 +131,7 @@ def test_a_field_map_reaches_eddy_in_hz(run, bids, fsl):
     write_image(bids, "sub-01_magnitude", ball(*DENSE)[..., 0], grid())
     assert run(QUICK) == 0
     eddy = calls()["eddy_cpu"]
-    assert nib.load(Path(eddy["folder"], eddy["options"]["field"] + ".nii.gz")).get_fdata().mean() == pytest.approx(
+    assert nib.load(Path(eddy["folder"], eddy["options"]["field"] + ".nii")).get_fdata().mean() == pytest.approx(
         3, rel=1e-3
     )
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dtidl_bids.core.gradients import best_subset
+from dtidl_bids.core.selection import best_subset
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.preproc.bvec_check import arrangements, check_coherence
 from dtidl_bids.preproc.mask import brain_mask

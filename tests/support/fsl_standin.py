@@ -49,7 +49,8 @@ def load(name):
 
 
 def save(name, data, affine):
-    ending = "" if name.endswith(".nii.gz") else {"NIFTI_GZ": ".nii.gz", "NIFTI": ".nii"}[os.environ["FSLOUTPUTTYPE"]]
+    name = name.removesuffix(".gz").removesuffix(".nii")
+    ending = {"NIFTI_GZ": ".nii.gz", "NIFTI": ".nii"}[os.environ["FSLOUTPUTTYPE"]]
     nib.Nifti1Image(np.asarray(data, dtype=np.float32), affine).to_filename(name + ending)
 
 
@@ -78,7 +79,7 @@ def topup(options):
 
 
 def topup_rows(base):
-    require(Path(base + "_fieldcoef.nii.gz").exists(), "cannot read the field's coefficients")
+    require(any(Path().glob(f"{base}_fieldcoef.nii*")), "cannot read the field's coefficients")
     return len(np.loadtxt(base + "_movpar.txt", ndmin=2))
 
 

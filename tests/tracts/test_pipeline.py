@@ -14,6 +14,7 @@ from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.tracts import tracking
+from dtidl_bids.tracts.fibres import Fibres, with_crossings
 from tests.support import atlas, datasets
 
 SHIFT = np.array([8.0, -6.0, 4.0])
@@ -142,7 +143,7 @@ def test_a_ball_is_no_brain_and_gets_no_tracts(run, bids, out, capsys):
 def test_tracking_repeats_with_its_seed_on_any_number_of_threads(monkeypatch):
     monkeypatch.setattr(tracking, "SEEDS", 500)
     affine, axis = datasets.grid(2, (20, 10, 30)), np.array([0.6, 0.8, 0.0])
-    fibres = tracking.Fibres(np.broadcast_to(axis, (30, 30, 8, 1, 3)), np.full((30, 30, 8), 0.6), affine)
+    fibres = Fibres(np.broadcast_to(axis, (30, 30, 8, 1, 3)), np.full((30, 30, 8), 0.6), affine)
     first, same, other = (tracking.track(fibres, seed, threads) for seed, threads in ((0, 1), (0, 2), (1, 2)))
     np.testing.assert_array_equal(first.points, same.points)
     assert not np.array_equal(first.points, other.points)
@@ -156,9 +157,7 @@ def test_csd_finds_both_fibres_of_a_crossing():
     data, fa = np.tile(along_x, (20, 20, 20, 1)), np.full((20, 20, 20), 0.8)
     data[:4], fa[:4] = (along_x + along_y) / 2, 0.4
     eigenvalues = np.where(fa[..., None] > 0.5, [1.7, 0.3, 0.3], [0.9, 0.9, 0.3])
-    principal = tracking.Fibres(np.tile([0.8, 0.6, 0], (20, 20, 20, 1, 1)), fa, datasets.grid(3))
-    axes = tracking.with_crossings(
-        principal, Scan(100 * data, principal.affine, Gradients(bvals, bvecs)), eigenvalues
-    ).axes
+    principal = Fibres(np.tile([0.8, 0.6, 0], (20, 20, 20, 1, 1)), fa, datasets.grid(3))
+    axes = with_crossings(principal, Scan(100 * data, principal.affine, Gradients(bvals, bvecs)), eigenvalues).axes
     assert (np.abs(axes[1, 10, 10]).max(axis=0)[:2] > 0.99).all()
     assert axes[10, 10, 10].any(axis=1).tolist() == [True, False, False]

@@ -21,7 +21,7 @@ from dtidl_bids.preproc.alignment import Alignment
 from dtidl_bids.preproc.field import Field
 
 CONFIG_LEVELS = 9
-TOPUP_FILES = {"in_topup_fieldcoef": "topup_fieldcoef.nii.gz", "in_topup_movpar": "topup_movpar.txt"}
+TOPUP_FILES = {"in_topup_fieldcoef": "topup_fieldcoef.nii", "in_topup_movpar": "topup_movpar.txt"}
 # Below this many directions, or on half a sphere, eddy currents are better tied to the gradient.
 SECOND_LEVEL_BELOW = 60
 
@@ -47,16 +47,16 @@ def topup(images: list[Scan], programs: Programs, threads: int) -> tuple[Field, 
     if any(length % 2 for length in stack.shape[:3]):
         options["subsamp"] = [1] * CONFIG_LEVELS
     interface = Topup(
-        in_file=_write("b0s.nii.gz", stack, frame),
+        in_file=_write("b0s.nii", stack, frame),
         encoding_file=_write_text("acqparams.txt", frame.acqparams(encodings)),
         out_base="topup",
-        out_field="field.nii.gz",
-        out_corrected="unwarped.nii.gz",
+        out_field="field.nii",
+        out_corrected="unwarped.nii",
         **options,
         **command(programs.topup, threads),
     )
     _run(interface, programs.topup)
-    field = Field(_read("field.nii.gz", frame), _read("unwarped.nii.gz", frame).mean(axis=3), images[0].affine)
+    field = Field(_read("field.nii", frame), _read("unwarped.nii", frame).mean(axis=3), images[0].affine)
     return field, Coefficients({name: Path(name).read_bytes() for name in TOPUP_FILES.values()}, encodings)
 
 
@@ -70,13 +70,13 @@ def apply_topup(runs: list[Scan], rows: list[int], coefficients: Coefficients, p
             in_files=[_write("run.nii", run.data, frame)],
             encoding_file=_write_text("acqparams.txt", frame.acqparams(coefficients.encodings)),
             in_index=[row + 1],
-            out_corrected="corrected.nii.gz",
+            out_corrected="corrected.nii",
             datatype="float",
             **coefficients.write(),
             **command(programs.applytopup, 1),
         )
         _run(interface, programs.applytopup)
-        parts.append(_read("corrected.nii.gz", frame).reshape(run.data.shape).clip(0))
+        parts.append(_read("corrected.nii", frame).reshape(run.data.shape).clip(0))
     scan = replace(runs[0], data=np.concatenate(parts, axis=3), gradients=join([run.gradients for run in runs]))
     return Alignment(scan, np.ones(scan.data.shape[:3], dtype=bool))
 
@@ -112,7 +112,7 @@ def eddy(
     if isinstance(field, Coefficients):
         inputs |= field.write()
     elif field is not None:
-        inputs["field"] = _write("field.nii.gz", field, frame)
+        inputs["field"] = _write("field.nii", field, frame)
     notes = _run_eddy(inputs, programs, threads, gpu)
     return replace(_eddy_results(scan, frame, np.argsort(order)), notes=notes)
 
@@ -143,12 +143,12 @@ def _eddy_results(scan: Scan, frame: Frame, order: Array) -> Alignment:
     # eddy writes NaN for a zero vector.
     gradients = replace(scan.gradients, bvecs=np.nan_to_num(bvecs)).rotated(frame.backward.matrix)
     return Alignment(
-        replace(scan, data=_read("eddy.nii.gz", frame)[..., order].clip(0), gradients=gradients),
+        replace(scan, data=_read("eddy.nii", frame)[..., order].clip(0), gradients=gradients),
         np.ones(scan.data.shape[:3], dtype=bool),
         frame.motion(np.loadtxt("eddy.eddy_parameters")[order]),
         np.loadtxt("eddy.eddy_outlier_map", skiprows=1)[order] > 0,
         ~scan.gradients.is_b0,
-        contrast_to_noise=_read("eddy.eddy_cnr_maps.nii.gz", frame),
+        contrast_to_noise=_read("eddy.eddy_cnr_maps.nii", frame),
     )
 
 

@@ -40,6 +40,11 @@ class Eddy(fsl.Eddy):
     def _use_cuda(self) -> None:
         """The program is the one given as `command`; nipype would put an outdated name in its place."""
 
+    def _list_outputs(self) -> dict[str, Any]:
+        # nipype expects a compressed file, whatever FSLOUTPUTTYPE says.
+        outputs = super()._list_outputs()
+        return outputs | {"out_corrected": outputs["out_corrected"].removesuffix(".gz")}
+
     def _format_arg(self, name: str, spec: Any, value: Any) -> str:
         # nipype makes it absolute without quoting, which breaks on a folder name with a space.
         return spec.argstr % value if name == "out_base" else super()._format_arg(name, spec, value)
@@ -49,7 +54,7 @@ def command(program: Path, threads: int) -> dict[str, Any]:
     """The arguments that every interface here is made with."""
     return {
         "command": shlex.quote(str(program)),
-        "output_type": "NIFTI_GZ",
-        "environ": {"FSLOUTPUTTYPE": "NIFTI_GZ", "OMP_NUM_THREADS": str(threads)},
+        "output_type": "NIFTI",
+        "environ": {"FSLOUTPUTTYPE": "NIFTI", "OMP_NUM_THREADS": str(threads)},
         "terminal_output": "allatonce",
     }
