@@ -31,6 +31,7 @@ def pytest_configure(config):
         if hasattr(os, "sched_setaffinity"):
             cores = sorted(os.sched_getaffinity(0))
             os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+    config.addinivalue_line("markers", "validated: `run` starts the BIDS validator too, which takes a second")
     for name, (_, reason, _) in NEEDS.items():
         config.addinivalue_line("markers", f"{name}: skipped where {reason}")
 
@@ -69,13 +70,14 @@ def out(tmp_path):
 
 
 @pytest.fixture
-def run(bids, out, tmp_path, tmp_path_factory):
+def run(request, bids, out, tmp_path, tmp_path_factory):
     """Runs the participant level, and returns its exit code. Steps run in this process, which saves starting one."""
     plugin = tmp_path_factory.mktemp("plugin") / "linear.yml"
     plugin.write_text("plugin: Linear")
+    skip = [] if request.node.get_closest_marker("validated") else ["--skip-bids-validation"]
 
     def participant(options="", dataset=bids, output=out, more=()):
-        words = [dataset, output, "participant", "-w", tmp_path / "work földer", "--use-plugin", plugin]
+        words = [dataset, output, "participant", "-w", tmp_path / "work földer", "--use-plugin", plugin, *skip]
         return app.main([str(word) for word in (*words, *options.split(), *more)])
 
     return participant

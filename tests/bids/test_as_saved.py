@@ -14,6 +14,7 @@ from dtidl_bids.core.errors import BadFileError
 from tests.support import datasets, real
 from tests.support.datasets import ball, grid, sibling, table, write_image, write_series
 
+pytestmark = pytest.mark.validated
 QUICK = "--skip-preprocessing --estimator wlls"
 BVALS, BVECS = table(12)
 DATA = ball(BVALS, BVECS, snr=40).round()

@@ -7,6 +7,7 @@ from dtidl_bids.bids import validation
 from dtidl_bids.core.errors import DtidlError
 from tests.support.datasets import sibling, write_series
 
+pytestmark = pytest.mark.validated
 QUICK = "--skip-preprocessing --estimator wlls"
 
 

@@ -12,6 +12,7 @@ from dtidl_bids.cli import app, options
 from tests.support import datasets
 from tests.support.datasets import ball, sibling, table, write_series
 
+pytestmark = pytest.mark.validated
 QUICK = "--skip-preprocessing --estimator wlls"
 
 

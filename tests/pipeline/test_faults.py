@@ -145,8 +145,10 @@ def test_it_runs_with_a_read_only_home_and_no_network(bids, out, tmp_path, demo)
 def test_eight_jobs_in_one_folder_give_what_eight_serial_runs_give(run, bids, out, tmp_path):
     write_subjects(bids, 7)
     options = "--nprocs 1 --hmc-model none"
-    # Two of them are for the same subject.
-    jobs = [start(bids, out, f"{options} --participant-label {n}") for n in (1, 2, 3, 4, 5, 6, 7, 1)]
+    (tmp_path / "linear.yml").write_text("plugin: Linear")
+    # The two for the same subject have workers; the others save starting one.
+    ways = ["1", "1", *(f"{n} --skip-bids-validation --use-plugin {tmp_path / 'linear.yml'}" for n in range(2, 8))]
+    jobs = [start(bids, out, f"{options} --participant-label {way}") for way in ways]
     assert [finish(job)[::2] for job in jobs] == [(0, "")] * 8
     assert run(options, output=tmp_path / "serial") == 0
     assert derivatives(out) == derivatives(tmp_path / "serial")

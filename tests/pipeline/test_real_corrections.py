@@ -100,6 +100,7 @@ def test_a_field_measured_at_another_head_position_is_carried_over(run, bids, ou
     assert "check its sign" not in capsys.readouterr().out
 
 
+@pytest.mark.validated
 def test_a_real_opposed_pair_agrees_after_correction(run, out):
     assert run(GEOMETRY, real.DATA / "siemens_appa") == 0
     alignment = real.yardstick("alignment")
