@@ -32,6 +32,7 @@ from tests.support import real, scans
 
 fewdir, yardstick = real.yardstick("fewdir"), real.yardstick("alignment")
 STREAMLINES = 100000
+ROUNDS = 5
 
 
 class Race:
@@ -64,6 +65,11 @@ class Race:
 def timed(work):
     began = time.perf_counter()
     return work(), time.perf_counter() - began
+
+
+def median_seconds(*works):
+    """For what is too short to time once. They take turns, so that a slow spell of the machine falls on all."""
+    return np.median([[timed(work)[1] for work in works] for _ in range(ROUNDS)], axis=0)
 
 
 def denoising(race):
@@ -107,20 +113,22 @@ def motion(race):
 
 
 def tensors(race):
-    _, ours = timed(lambda: race.write("ours", fit(race.load(), race.mask).tensor))
-    theirs = race.peer("dwi2tensor dwi.nii tensor.nii -mask mask.nii -fslgrad dwi.bvec dwi.bval")
+    save_result(race.folder, race.scan)
+    ours, mapped, theirs = median_seconds(
+        lambda: race.write("ours", fit(race.load(), race.mask).tensor),
+        lambda: race.write("mapped", fit(load_result(race.folder), race.mask).tensor),
+        lambda: race.peer("dwi2tensor dwi.nii tensor.nii -mask mask.nii -fslgrad dwi.bvec dwi.bval"),
+    )
     race.peer("tensor2metric tensor.nii -fa fa.nii")
     plain = tensor.fractional_anisotropy(tensor.decompose(race.read("ours")[race.mask])[0])
     apart = np.nanmedian(np.abs(plain - race.read("fa")[race.mask]))
     race.report("WLLS", ours, "dwi2tensor", theirs, f"FA a median {apart:.4f} apart", apart < 0.005)
-    save_result(race.folder, race.scan)
-    _, ours = timed(lambda: race.write("mapped", fit(load_result(race.folder), race.mask).tensor))
     same = np.array_equal(race.read("mapped"), race.read("ours"))
     race.report(
-        "WLLS, from a mapped series", ours, "dwi2tensor", theirs, f"{'the same' if same else 'other'} tensors", same
+        "WLLS, from a mapped series", mapped, "dwi2tensor", theirs, f"{'the same' if same else 'other'} tensors", same
     )
 
-    _, ours = timed(lambda: race.write("ours", fit(race.load(), race.mask, load_weights("dodti").network).fa))
+    (ours,) = median_seconds(lambda: race.write("ours", fit(race.load(), race.mask, load_weights("dodti").network).fa))
     r = np.corrcoef(race.read("ours")[race.mask], plain)[0, 1]
     race.report("DoDTI", ours, "none at hand", None, f"FA correlates {r:.3f} with that of WLLS", r > 0.95)
 
@@ -137,11 +145,11 @@ def streamlines(race):
 
     (fibres, count), ours = timed(track)
     fa = fibres.fa
-    race.write("seeds", fa > fibres.threshold(SEED_FA))
+    race.write("seeds", fa > SEED_FA * fibres.typical_fa)
     theirs = race.peer(
         f"tckgen dwi.nii theirs.tck -algorithm Tensor_Det -fslgrad dwi.bvec dwi.bval -seed_image seeds.nii "
         f"-mask mask.nii -select {STREAMLINES} -step {tracking.STEP_MM} -angle {tracking.MAX_TURN_DEGREES} "
-        f"-cutoff {fibres.threshold(STOP_FA)} "
+        f"-cutoff {STOP_FA * fibres.typical_fa} "
         f"-minlength {tracking.LENGTH_MM[0]} -maxlength {tracking.LENGTH_MM[1]}"
     )
     densities = []
@@ -177,7 +185,7 @@ def whole():
             longest = sorted(steps, key=lambda step: -steps[step][0])[:5]
             row(label, f"{seconds:.0f}", f"{peak:.1f}", ", ".join(f"{name} {steps[name][0]:.0f}" for name in longest))
     words = [sys.executable, "-m", "dtidl_bids", "--help"]
-    row("--help", f"{np.median([timed(lambda: subprocess.check_output(words))[1] for _ in range(5)]):.2f}", "", "")
+    row("--help", f"{median_seconds(lambda: subprocess.check_output(words))[0]:.2f}", "", "")
 
 
 if __name__ == "__main__":

@@ -32,9 +32,10 @@ class Scan:
     def signal(self, mask: Array, volumes: Array | None = None) -> Array:
         """(voxels, volumes), gathered volume by volume as they lie in memory."""
         numbers = range(len(self.gradients)) if volumes is None else volumes
-        signal = np.empty((len(numbers), np.count_nonzero(mask)), dtype=self.data.dtype)
+        voxels = np.flatnonzero(mask)
+        signal = np.empty((len(numbers), len(voxels)), dtype=self.data.dtype)
         for row, number in zip(signal, numbers, strict=True):
-            row[:] = self.data[..., number][mask]
+            row[:] = self.data[..., number].take(voxels)
         return signal.T
 
     def crop(self, box: tuple[slice, ...]) -> "Scan":

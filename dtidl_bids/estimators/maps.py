@@ -5,7 +5,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dtidl_bids.core import tensor as algebra
+from dtidl_bids.core.device import CPU, map_chunks
 from dtidl_bids.core.types import Array
+
+CHUNK_VOXELS = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,13 @@ class TensorMaps:
 
 
 def from_tensors(tensors: Array) -> TensorMaps:
+    # numpy finds eigenvalues on one core.
+    chunks = np.array_split(tensors, len(tensors) // CHUNK_VOXELS + 1)
+    parts = [present(part) for part in map_chunks(_maps_of, chunks, CPU)]
+    return TensorMaps(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+
+def _maps_of(tensors: Array) -> TensorMaps:
     values, vectors = algebra.decompose(tensors)
     return TensorMaps(
         md=values.mean(axis=-1),
@@ -44,8 +54,9 @@ def present(maps: TensorMaps) -> dict[str, Array]:
 def on_grid(maps: TensorMaps, mask: Array) -> TensorMaps:
     """Maps of the mask's voxels, as volumes."""
     volumes = {name: np.zeros(mask.shape + values.shape[1:], np.float32) for name, values in present(maps).items()}
+    voxels = np.flatnonzero(mask)
     for name, values in present(maps).items():
-        volumes[name][mask] = values
+        volumes[name].reshape(-1, *values.shape[1:])[voxels] = values
     return TensorMaps(**volumes)
 
 

@@ -17,14 +17,15 @@ def wlls(signal: Array, gradients: Gradients, device: torch.device = CPU) -> tup
     """Tensors (voxels, 6) and S0 from signals (voxels, volumes). The tensors may have negative eigenvalues."""
     rows = np.c_[np.ones(len(gradients)), -gradients.bvals[:, None] / 1000 * quadratic_terms(gradients.bvecs)]
     design = torch.as_tensor(rows, device=device)
-    solver, rough_design = as_float(np.linalg.pinv(rows), device), design.float()
+    # The weights are the squares of the signals that an unweighted fit predicts.
+    solver, to_log_weights = as_float(np.linalg.pinv(rows), device), 2 * design.float()
     products = (design[:, :, None] * design[:, None, :]).flatten(1)
 
     def fit(chunk: Tensor) -> Tensor:
         chunk = chunk.to(device, torch.float32).T.contiguous()
         top = chunk.amax(dim=0).clamp_(min=1e-30)
         logs = (chunk / top).clamp_(min=SIGNAL_FLOOR).log_()
-        predicted = (2 * rough_design) @ (solver @ logs)
+        predicted = to_log_weights @ (solver @ logs)
         # The normal equations square the condition number, so they alone need double precision.
         weights = predicted.sub_(predicted.amax(dim=0)).exp_().clamp_(min=1e-8).double()
         normal = (weights.T @ products).unflatten(1, (7, 7))

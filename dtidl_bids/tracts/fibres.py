@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -31,8 +32,9 @@ class Fibres:
     fa: Array
     affine: Array
 
-    def threshold(self, share: float) -> float:
-        return share * float(np.percentile(self.fa[self.fa > 0], 75))
+    @cached_property
+    def typical_fa(self) -> float:
+        return float(np.percentile(self.fa[self.fa > 0], 75))
 
 
 def csd_shell(gradients: Gradients) -> Array | None:
@@ -58,7 +60,7 @@ def with_crossings(fibres: Fibres, scan: Scan, eigenvalues: Array) -> Fibres:
     data = np.moveaxis(np.empty((1 + len(shell), *fa.shape), dtype=np.float32), 0, 3)
     for number, volume in enumerate((scan.mean_b0(), *(scan.data[..., n] for n in shell))):
         ndimage.gaussian_filter(volume, blur, output=data[..., number])
-    flat = (gaps[..., 1] > FLATNESS * gaps[..., 0]) & (fa > fibres.threshold(STOP_FA))
+    flat = (gaps[..., 1] > FLATNESS * gaps[..., 0]) & (fa > STOP_FA * fibres.typical_fa)
     axes = np.pad(fibres.axes, [(0, 0)] * 3 + [(0, PEAKS - 1), (0, 0)])
     # DIPY warns of its legacy basis, and of each voxel that does not converge.
     with warnings.catch_warnings(action="ignore"):

@@ -27,14 +27,14 @@ def track(fibres: Fibres, seed: int, threads: int) -> Streamlines:
     vertices[present] = KDTree(np.r_[sphere.vertices, -sphere.vertices]).query(fibres.axes[present])[1] % len(
         sphere.vertices
     )
-    sources = np.argwhere(present & (fibres.fa > fibres.threshold(SEED_FA))[..., None])
+    sources = np.argwhere(present & (fibres.fa > SEED_FA * fibres.typical_fa)[..., None])
     if not len(sources):
         return Streamlines.of([])
     sources = sources[np.sort(rng.integers(len(sources), size=SEEDS))]
     # DIPY is given an upright grid, on which directions along array axes are directions in space.
     lines = eudx_tracking(
         (sources[:, :3] + rng.uniform(-0.5, 0.5, (SEEDS, 3))) * sizes,
-        ThresholdStoppingCriterion(fibres.fa.astype(np.float64), fibres.threshold(STOP_FA)),
+        ThresholdStoppingCriterion(fibres.fa.astype(np.float64), STOP_FA * fibres.typical_fa),
         np.diag([*sizes, 1]),
         seed_directions=sphere.vertices[vertices[tuple(sources.T)]],
         pam=SimpleNamespace(peak_indices=vertices, peak_values=present.astype(float)),
