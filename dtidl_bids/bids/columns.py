@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dtidl_bids.bids.derivatives import FORMAT_VERSION
+from dtidl_bids.bids.derivatives import write_sidecar
 from dtidl_bids.bids.text import to_number
-from dtidl_bids.core.files import write_json, write_text
+from dtidl_bids.core.files import write_text
 from dtidl_bids.core.types import Array, Json
 
 
@@ -29,7 +29,7 @@ def write_columns(
     writer.writerows([_cell(value) or missing for value in row] for row in zip(*columns.values(), strict=True))
     write_text(folder / f"{name}{extension}", text.getvalue())
     if sidecar is not None:
-        write_json(folder / f"{name}.json", sidecar | {"FormatVersion": FORMAT_VERSION})
+        write_sidecar(folder, name, sidecar)
 
 
 def _cell(value: object) -> str:

@@ -112,6 +112,10 @@ def shared_metadata(runs: Sequence[Input]) -> Json:
 
 def write_volume(folder: Path, name: str, data: Array, affine: Array, sidecar: Json) -> None:
     write_image(folder / f"{name}.nii.gz", data, affine)
+    write_sidecar(folder, name, sidecar)
+
+
+def write_sidecar(folder: Path, name: str, sidecar: Json) -> None:
     write_json(folder / f"{name}.json", sidecar | {"FormatVersion": FORMAT_VERSION})
 
 

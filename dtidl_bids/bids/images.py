@@ -54,7 +54,8 @@ class Header:
 
 def read_header(path: Path) -> Header:
     image = _open(path)
-    _require_whole(path, _stored_bytes(image))
+    if path.suffix == ".gz":
+        _require_bytes(path, image, _unpacked_bytes(path, _stored_bytes(image)))
     return Header(image.shape, image.affine, image.header.get_dim_info()[2])
 
 
@@ -83,7 +84,8 @@ def read_image(path: Path, volumes: Sequence[int] | None = None, stride: int = 1
                 # A file's axes run the other way in memory; plane by plane, turning them stays within the cache.
                 for row in range(volume.shape[1]):
                     target[:, row] = volume[:, row]
-            target[~np.isfinite(target)] = 0
+            if not (finite := np.isfinite(target)).all():
+                target[~finite] = 0
     return np.moveaxis(data, 0, 3), turn.affine(image.affine, image.shape) @ np.diag([stride] * 3 + [1])
 
 
@@ -99,18 +101,19 @@ def _reading(path: Path) -> Iterator[io.BufferedIOBase]:
         raise BadFileError(path, f"the image is cut short or damaged ({_first_line(error)})") from error
 
 
-def _require_whole(path: Path, size: int) -> None:
+def _unpacked_bytes(path: Path, expected: int) -> int:
     """Without unpacking, as a rule: a gzip file ends with the length of what it holds."""
-    if path.suffix != ".gz":
-        return
     with path.open("rb") as file:
         file.seek(-4, io.SEEK_END)
-        if int.from_bytes(file.read(), "little") == size % (1 << 32):
-            return
+        if int.from_bytes(file.read(), "little") == expected % (1 << 32):
+            return expected
     with _reading(path) as stream:
-        found = stream.seek(0, io.SEEK_END)
-    if found < size:
-        raise BadFileError(path, f"the image is cut short: it holds {found:,} bytes of {size:,}")
+        return stream.seek(0, io.SEEK_END)
+
+
+def _require_bytes(path: Path, image: nib.Nifti1Image, at_most: int) -> None:
+    if at_most < (needed := _stored_bytes(image)):
+        raise BadFileError(path, f"the image is cut short: it holds at most {at_most:,} bytes of {needed:,}")
 
 
 def _stored_bytes(image: nib.Nifti1Image) -> int:
@@ -143,8 +146,8 @@ def _open(path: Path) -> nib.Nifti1Image:
         raise BadFileError(path, f"its voxels are of type {dtype}; magnitude images are needed")
     if not 0 < values <= MAX_VALUES:
         raise BadFileError(path, f"its header claims the shape {image.shape}; the limit is {MAX_VALUES:,} values")
-    if path.stat().st_size * (MAX_COMPRESSION if path.suffix == ".gz" else 1) < _stored_bytes(image):
-        raise BadFileError(path, f"the image is cut short: the file is too small for the shape {image.shape}")
+    # Before any memory is set aside for what the header claims.
+    _require_bytes(path, image, path.stat().st_size * (MAX_COMPRESSION if path.suffix == ".gz" else 1))
     if image.header["qform_code"] == 0 and image.header["sform_code"] == 0:
         raise BadFileError(path, "its header has neither a qform nor an sform, so left cannot be told from right")
     if not np.isfinite(image.affine).all() or abs(np.linalg.det(image.affine[:3, :3])) < 1e-9:

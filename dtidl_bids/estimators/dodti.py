@@ -43,22 +43,21 @@ class DoDTI(Network):
         fit, mask = first_fit(measurement), measurement.mask
         logs = log_signal(measurement) - fit.level
         estimate, multiplier = fit.parameters * mask, torch.zeros_like(fit.parameters)
-        stages, rho = [], self.log_rho.exp()
+        stages, rho, weight = [], self.log_rho.exp(), self.log_lambda.exp()
 
         def data_step(logs: Tensor, estimate: Tensor, multiplier: Tensor) -> Tensor:
             return fit_near(logs, measurement.design, estimate - multiplier, estimate.detach(), rho) + multiplier
 
         for stage in range(self.stages):
             consistent = tiled(data_step, [logs, estimate, multiplier], 0, max_voxels and max_voxels // DATA_TILES)
-            step = partial(self._denoise, stage / max(self.stages - 1, 1))
+            step = partial(self._denoise, rho, weight, stage / max(self.stages - 1, 1))
             inputs = [estimate, consistent, fit.parameters[:, :2], fit.spread, fit.context, mask]
             estimate, multiplier, log_uncertainty = tiled(step, inputs, self.halo, max_voxels).split([7, 7, 1], dim=1)
             stages.append(fit.with_level(estimate))
         return Prediction(stages, (fit.spread[:, 2:3].sqrt() * (log_uncertainty - 1.5).clamp(max=3).exp()))
 
-    def _denoise(self, progress: float, *maps: Tensor) -> Tensor:
+    def _denoise(self, rho: Tensor, weight: Tensor, progress: float, *maps: Tensor) -> Tensor:
         estimate, consistent, plain, spread, context, mask = maps
-        rho, weight = self.log_rho.exp(), self.log_lambda.exp()
         features = [
             describe(estimate, spread, mask),
             in_noise_units(consistent - estimate, spread),

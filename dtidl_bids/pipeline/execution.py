@@ -49,14 +49,14 @@ class Listener:
     on_end: Callable[[StepEnd], None]
     since: float = field(default_factory=time.time)
     ends: list[StepEnd] = field(default_factory=list)
-    losses: dict[str, DtidlError] = field(default_factory=dict)
 
-    def __call__(self, node: Any, status: str) -> None:
+    def __call__(self, node: Any, status: str, loss: DtidlError | None = None) -> None:
+        """`loss` is a failure that the step had no chance to record."""
         scan = node.fullname.split(".")[1]
         if status == "start":
             self.on_start(scan, node.name)
         elif not any((end.scan, end.step) == (scan, node.name) for end in self.ends):
-            self.ends.append(self._read(scan, node.name, status == "exception", self.losses.get(node.fullname)))
+            self.ends.append(self._read(scan, node.name, status == "exception", loss))
             self.on_end(self.ends[-1])
 
     def __deepcopy__(self, memo: object) -> "Listener":
@@ -101,7 +101,7 @@ def execute(scans: list[Workflow], runner: Runner, listener: Listener, verbosity
             discard_if_damaged(step_folder(listener.work, scan.name, step))
     with _nipype_log(listener.work / "logs" / f"{scans[0].name}.log", verbosity):
         try:
-            runner.run_graph(graph, listener, listener.losses)
+            runner.run_graph(graph, listener)
         except Exception as error:
             cause = str(error).strip().rpartition("\n")[2]
             return disk_error(str(error), listener.work) or DtidlError(f"the run stopped early: {cause}")

@@ -17,7 +17,7 @@ from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBase
 
 from dtidl_bids.bids.text import read_text, to_number
-from dtidl_bids.core.errors import BadFileError, DtidlError, MissingProgramError, UsageError
+from dtidl_bids.core.errors import BadFileError, MissingProgramError, UsageError
 from dtidl_bids.core.types import Json
 from dtidl_bids.pipeline.workers import Workers
 
@@ -32,7 +32,7 @@ class Plugin:
     arguments: Json = field(default_factory=dict)
     poll_seconds: ClassVar[int] = 3
 
-    def run_graph(self, graph: Workflow, on_status: Any, losses: dict[str, DtidlError]) -> None:
+    def run_graph(self, graph: Workflow, on_status: Any) -> None:
         graph.run(self.name, plugin_args=self.arguments | {"status_callback": on_status})
 
     @property

@@ -95,9 +95,8 @@ class Workers(DistributedPluginBase):
         self.busy: dict[int, Worker] = {}
         self.losses: dict[str, DtidlError] = {}
 
-    def run_graph(self, graph: Workflow, on_status: Any, losses: dict[str, DtidlError]) -> None:
-        """`losses` is given, by the node's full name, the failures that a step had no chance to record."""
-        self._status_callback, self.losses = on_status, losses
+    def run_graph(self, graph: Workflow, on_status: Any) -> None:
+        self._status_callback = lambda node, status: on_status(node, status, self.losses.pop(node.fullname, None))
         try:
             graph.run(self)
         finally:

@@ -4,9 +4,10 @@ import numpy as np
 
 from dtidl_bids.core.types import Json
 from dtidl_bids.qc import methods, metrics
-from dtidl_bids.qc.figures import COLOUR_GAIN, data_uri, embedded, motion_plot, scheme_plot
+from dtidl_bids.qc.figures import COLOUR_GAIN, data_uri, embedded
 from dtidl_bids.qc.mosaic import Scale, mosaic
 from dtidl_bids.qc.pages import render
+from dtidl_bids.qc.plots import motion_plot, scheme_plot
 from dtidl_bids.qc.results import Images, Motion, Results, Tracts
 from dtidl_bids.qc.tracts import profile_plot, tract_gallery
 from dtidl_bids.qc.verdict import judge
