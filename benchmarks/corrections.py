@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.common import header, row, run, run_parts, scratch
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.inputs import describe
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.preproc.bvec_check import arrangements, check_coherence
@@ -95,7 +96,7 @@ def _median_angle(fa, v1, other_fa, other_v1):
 def tables():
     header("scan", "as given", "lead", "planted faults undone, of 23")
     for path in sorted(real.DATA.glob("*/sub-01/dwi/*_dwi.nii.gz")):
-        scan = describe(path.parents[2], path, 50).load()
+        scan = describe(Dataset(path.parents[2]), path, 50).load()
         mask = brain_mask(scan)
 
         def check(fault, scan=scan, mask=mask):

@@ -11,8 +11,9 @@ from bids import BIDSLayout, BIDSLayoutIndexer
 from bids.layout import Query
 from filelock import FileLock
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.images import read_header
-from dtidl_bids.bids.inputs import describe, read_metadata
+from dtidl_bids.bids.inputs import describe
 from dtidl_bids.bids.names import Name
 from dtidl_bids.bids.text import read_json
 from dtidl_bids.bids.validation import require_description
@@ -53,12 +54,13 @@ class SubjectFiles:
     passed_over: dict[str, str] = field(default_factory=dict)
 
 
-def discover(root: Path, selection: Selection) -> list[SubjectFiles]:
-    """`root` is absolute. Subjects with no diffusion series are left out, unless they were asked for."""
+def discover(dataset: Dataset, selection: Selection) -> list[SubjectFiles]:
+    """Its root is absolute. Subjects with no diffusion series are left out, unless they were asked for."""
+    root = dataset.root
     if not root.is_dir():
         raise MissingFileError(root, "there is no such folder")
     if selection.validate:
-        require_description(root)
+        require_description(dataset)
     layout = _index(root, selection)
     filters = read_json(selection.filter_file) if selection.filter_file else {}
     # Other keys are for other programs, so "DWI" would pass unheeded.
@@ -68,7 +70,7 @@ def discover(root: Path, selection: Selection) -> list[SubjectFiles]:
     for path in series:
         label = path.relative_to(root).parts[0].removeprefix("sub-")
         subject = subjects.setdefault(label, SubjectFiles(label))
-        if reason := _not_a_series(root, path):
+        if reason := _not_a_series(dataset, path):
             subject.passed_over[path.name] = reason
         else:
             subject.series.append(path)
@@ -85,23 +87,23 @@ def discover(root: Path, selection: Selection) -> list[SubjectFiles]:
     return [subjects.get(label, SubjectFiles(label)) for label in sorted({*subjects, *selection.subjects})]
 
 
-def _not_a_series(root: Path, path: Path) -> str | None:
+def _not_a_series(dataset: Dataset, path: Path) -> str | None:
     """Converters leave phase images and the scanner's own maps beside the series, often under names like it."""
     entities = Name.of(path).entities
     kinds = set[str]()
     # Planning tells of a bad sidecar, if this is a series.
     with suppress(DtidlError):
-        kinds.update(re.findall(r"\w+", str(read_metadata(root, path).get("ImageType")).upper()))
+        kinds.update(re.findall(r"\w+", str(dataset.metadata(path).get("ImageType")).upper()))
     if entities.get("part", "mag") != "mag" or kinds & NOT_MAGNITUDE:
         return "it is not a magnitude image"
     made = (kinds | {entities.get(key, "").upper() for key in FREE_LABELS}) & SCANNER_MAPS
-    return f"it is a map that the scanner made ({min(made)})" if made and not _has_directions(root, path) else None
+    return f"it is a map that the scanner made ({min(made)})" if made and not _has_directions(dataset, path) else None
 
 
-def _has_directions(root: Path, path: Path) -> bool:
+def _has_directions(dataset: Dataset, path: Path) -> bool:
     """Whether it is a series whatever it is called: a trace image may have a table too, but with no directions."""
     with suppress(DtidlError):
-        table = describe(root, path, B0_THRESHOLD).gradients
+        table = describe(dataset, path, B0_THRESHOLD).gradients
         return count_directions(table.bvecs[~table.is_b0]) >= 3
     with suppress(DtidlError):
         # Too long for a map: a series with a bad table, which planning tells of.

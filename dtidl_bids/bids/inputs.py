@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from dtidl_bids.bids import images, tables
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.names import Entities, Name, inherited
-from dtidl_bids.bids.text import read_json, to_number
+from dtidl_bids.bids.text import to_number
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.errors import BadFileError, MissingFileError, blaming
 from dtidl_bids.core.frames import Reorientation, file_to_array, voxel_sizes
@@ -69,17 +70,17 @@ class Input:
         return Scan(*images.read_image(self.path, self.volumes), self.gradients, self.encoding)
 
 
-def describe(root: Path, path: Path, b0_threshold: float) -> Input:
-    header, metadata = images.read_header(path), read_metadata(root, path)
+def describe(dataset: Dataset, path: Path, b0_threshold: float) -> Input:
+    header, metadata = images.read_header(path), dataset.metadata(path)
     for key in PLANNING_NUMBERS:
         _number(path, metadata, key)
     turn = Reorientation.to_las(header.affine)
     from_file_axes = turn.matrix @ file_to_array(header.affine)
-    gradients, bvec = _gradients(root, path, header.volumes, b0_threshold)
+    gradients, bvec = _gradients(dataset, path, header.volumes, b0_threshold)
     readout_time, readout_key = _readout_time(path, metadata, header)
     image = Input(
         path,
-        path.relative_to(root).as_posix(),
+        path.relative_to(dataset.root).as_posix(),
         metadata,
         turn.shape(header.shape),
         turn.affine(header.affine, header.shape),
@@ -90,10 +91,6 @@ def describe(root: Path, path: Path, b0_threshold: float) -> Input:
         bvec,
     )
     return _with_directions(image) if bvec and gradients.directionless.any() else image
-
-
-def read_metadata(root: Path, path: Path) -> Json:
-    return {key: value for sidecar in inherited(root, path, ".json") for key, value in read_json(sidecar).items()}
 
 
 def _with_directions(image: Input) -> Input:
@@ -113,14 +110,14 @@ def _with_directions(image: Input) -> Input:
     return replace(image, gradients=replace(table, bvals=bvals)[kept], volumes=tuple(kept.tolist()), notes=notes)
 
 
-def _gradients(root: Path, path: Path, volumes: int, b0_threshold: float) -> tuple[Gradients, Path | None]:
-    bvals, bvecs = inherited(root, path, ".bval"), inherited(root, path, ".bvec")
+def _gradients(dataset: Dataset, path: Path, volumes: int, b0_threshold: float) -> tuple[Gradients, Path | None]:
+    bvals, bvecs = inherited(dataset.root, path, ".bval"), inherited(dataset.root, path, ".bvec")
     if path.parent.name == "fmap":
-        values = tables.read_bvals(bvals[-1], volumes) if bvals else np.zeros(volumes)
+        values = tables.read_bvals(dataset, bvals[-1], volumes) if bvals else np.zeros(volumes)
         return Gradients(values, np.zeros((volumes, 3)), b0_threshold), None
     if not bvals or not bvecs:
         raise MissingFileError(path, f"it has no {'.bvec' if bvals else '.bval'} file, beside it or above it")
-    return tables.read_table(bvals[-1], bvecs[-1], volumes, b0_threshold), bvecs[-1]
+    return tables.read_table(dataset, bvals[-1], bvecs[-1], volumes, b0_threshold), bvecs[-1]
 
 
 def _direction(path: Path, metadata: Json, key: str) -> tuple[int, int] | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dtidl_bids.bids import choices, fieldmaps, grouping
 from dtidl_bids.bids.choices import Choice
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.discovery import SubjectFiles
 from dtidl_bids.bids.fieldmaps import FieldSource
 from dtidl_bids.bids.inputs import Input, describe
@@ -112,14 +113,16 @@ class SubjectPlan:
 
 
 def plan_subject(
-    root: Path, files: SubjectFiles, settings: Settings, programs: frozenset[str], invalid: Sequence[Finding] = ()
+    dataset: Dataset, files: SubjectFiles, settings: Settings, programs: frozenset[str], invalid: Sequence[Finding] = ()
 ) -> SubjectPlan:
     """`programs` names the FSL programs that are installed; `invalid` is what the BIDS validator found."""
     plan = SubjectPlan(files.label, unused=dict(files.passed_over))
     if not files.series:
-        error = NothingSelectedError(f"{root / f'sub-{files.label}'}: no diffusion series was found or selected")
+        error = NothingSelectedError(
+            f"{dataset.root / f'sub-{files.label}'}: no diffusion series was found or selected"
+        )
         return replace(plan, refusals=[Refusal({"sub": files.label}, (), error)])
-    runs, maps, broken = _read_inputs(root, files, settings, plan)
+    runs, maps, broken = _read_inputs(dataset, files, settings, plan)
     groups = [
         part for alike in grouping.split(runs, grouping.protocol) for part in _mergeable(alike, runs + maps, settings)
     ]
@@ -133,7 +136,7 @@ def plan_subject(
                     group[0].path, "another series would give its outputs the same names; filter one out"
                 )
             scan = _plan_scan(entities, group, runs + maps, settings, programs)
-            require_valid(root, [image.path for image in scan.images], invalid)
+            require_valid(dataset.root, [image.path for image in scan.images], invalid)
             plan.scans.append(scan)
         except DtidlError as error:
             plan.refusals.append(Refusal(entities, tuple(run.relative for run in group), error))
@@ -142,7 +145,7 @@ def plan_subject(
 
 
 def _read_inputs(
-    root: Path, files: SubjectFiles, settings: Settings, plan: SubjectPlan
+    dataset: Dataset, files: SubjectFiles, settings: Settings, plan: SubjectPlan
 ) -> tuple[list[Input], list[Input], list[Path]]:
     runs, maps, broken = list[Input](), list[Input](), list[Path]()
     for path in files.series:
@@ -151,14 +154,14 @@ def _read_inputs(
                 raise BadFileError(path, "the same series is here both compressed and not; keep one")
             if Name.of(path).entities.get("sub") != files.label:
                 raise BadFileError(path, f"its name does not begin with its folder's, sub-{files.label}")
-            runs.append(describe(root, path, settings.b0_threshold))
+            runs.append(describe(dataset, path, settings.b0_threshold))
         except DtidlError as error:
             broken.append(path)
             entities = Name.of(path).entities | {"sub": files.label}
-            plan.refusals.append(Refusal(entities, (path.relative_to(root).as_posix(),), error))
+            plan.refusals.append(Refusal(entities, (path.relative_to(dataset.root).as_posix(),), error))
     for path in files.fieldmaps:
         try:
-            maps.append(describe(root, path, settings.b0_threshold))
+            maps.append(describe(dataset, path, settings.b0_threshold))
         except DtidlError as error:
             plan.unused[path.name] = f"it cannot be read: {error}"
     return runs, maps, broken

@@ -12,8 +12,9 @@ from typing import Any
 
 from deno import find_deno_bin
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.names import inherited
-from dtidl_bids.bids.text import read_json, read_numbers, read_text, to_number
+from dtidl_bids.bids.text import read_text, to_number
 from dtidl_bids.core.errors import BadFileError, DtidlError, InvalidDatasetError
 from dtidl_bids.core.types import Json
 
@@ -40,27 +41,27 @@ class Finding:
         return f"not valid BIDS ({self.code}): {self.message}"
 
 
-def require_description(root: Path) -> None:
-    path = root / "dataset_description.json"
+def require_description(dataset: Dataset) -> None:
+    path = dataset.description
     try:
-        if missing := {"Name", "BIDSVersion"} - read_json(path).keys():
+        if missing := {"Name", "BIDSVersion"} - dataset.json(path).keys():
             raise BadFileError(path, f"it lacks {' and '.join(sorted(missing))}")
     except BadFileError as error:
         raise InvalidDatasetError(f"{error}; a BIDS dataset needs it ({SKIP_HINT})") from None
 
 
-def validate(root: Path, subjects: list[str]) -> list[Finding]:
+def validate(dataset: Dataset, subjects: list[str]) -> list[Finding]:
     """The errors in these subjects and in the top-level files.
 
     The validator is shown a folder of links that holds only those, so that one subject of thousands starts at once.
     """
     with tempfile.TemporaryDirectory(prefix="dtidl-validation-") as scratch:
         view = Path(scratch, "dataset")
-        for path in _files(root, subjects):
-            _show(path, view / path.relative_to(root))
+        for path in _files(dataset.root, subjects):
+            _show(dataset, path, view / path.relative_to(dataset.root))
         issues = _run_validator(view, Path(scratch))
     errors = [issue for issue in issues["issues"] if issue.get("severity") == "error"]
-    if read_json(root / "dataset_description.json").get("DatasetType") == "derivative":
+    if dataset.json(dataset.description).get("DatasetType") == "derivative":
         # BIDS has no rule yet for the tables of a processed series, which every pipeline writes.
         errors = [issue for issue in errors if not _about_a_table(issue)]
     return list(dict.fromkeys(_finding(issue, issues.get("codeMessages", {})) for issue in errors))
@@ -84,23 +85,23 @@ def _files(root: Path, subjects: list[str]) -> Iterator[Path]:
             yield from (Path(folder, name) for name in names)
 
 
-def _show(path: Path, link: Path) -> None:
+def _show(dataset: Dataset, path: Path, link: Path) -> None:
     """Text is shown as it is understood here, so that it is judged by what it says and not by how it was saved."""
     link.parent.mkdir(parents=True, exist_ok=True)
     try:
-        text = _restated(path)
+        text = _restated(dataset, path)
     except DtidlError:
         text = None
     link.symlink_to(path) if text is None else link.write_text(text, encoding="utf-8")
 
 
-def _restated(path: Path) -> str | None:
+def _restated(dataset: Dataset, path: Path) -> str | None:
     if path.suffix in (".bval", ".bvec"):
-        rows = read_numbers(path)
+        rows = dataset.numbers(path)
         rows = rows if len(rows) == (1 if path.suffix == ".bval" else 3) else rows.T
         return "".join(" ".join(f"{value:.8f}" for value in row) + "\n" for row in rows)
     if path.suffix == ".json":
-        return json.dumps({key: _unquoted(key, value) for key, value in read_json(path).items()})
+        return json.dumps({key: _unquoted(key, value) for key, value in dataset.json(path).items()})
     return read_text(path) if path.suffix == ".tsv" else None
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import logging
 import math
 import os
 import sys
@@ -56,7 +55,7 @@ def exit_code(command: Callable[[], int]) -> int:
         # Compute nodes often have an ASCII locale, and names have accents.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _font_cache(), _each_warning_once():
+        with _font_cache():
             return command()
     except DtidlError as error:
         print(f"error: {error}", file=sys.stderr)
@@ -80,20 +79,3 @@ def _font_cache() -> Iterator[None]:
             yield
         finally:
             del os.environ["MPLCONFIGDIR"]
-
-
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
-    """An inherited sidecar is read for every image that it applies to."""
-    logger, told = logging.getLogger("dtidl_bids.bids.text"), set[str]()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        new = record.getMessage() not in told
-        told.add(record.getMessage())
-        return new
-
-    logger.addFilter(is_new)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_new)

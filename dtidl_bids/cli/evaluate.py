@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from dtidl_bids.bids.columns import write_columns
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.inputs import Input, describe
 from dtidl_bids.bids.tables import write_table
 from dtidl_bids.cli.evaluate_noddi import noddi_rows
@@ -39,7 +40,7 @@ ABOUT_NODDI = "Mean absolute error and bias against the dictionary fit of all vo
 def run(arguments: argparse.Namespace) -> int:
     path, output = arguments.scan.absolute(), arguments.output_dir
     root = next((folder for folder in path.parents if (folder / "dataset_description.json").exists()), path.parent)
-    source = describe(root, path, arguments.b0_threshold)
+    source = describe(Dataset(root), path, arguments.b0_threshold)
     device = resolve_device(arguments.device)
     estimators = _estimators(arguments, device)
     with blaming(path):

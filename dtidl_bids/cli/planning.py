@@ -6,6 +6,7 @@ from pathlib import Path
 
 from rich.console import Console
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.discovery import Selection, discover
 from dtidl_bids.bids.plan import SubjectPlan, plan_subject
 from dtidl_bids.bids.validation import Finding, validate
@@ -17,7 +18,7 @@ SHOWN_OF_A_KIND = 3
 def plan(
     arguments: argparse.Namespace, settings: Settings, programs: frozenset[str], terminal: Console
 ) -> list[SubjectPlan]:
-    root = arguments.bids_dir
+    dataset = Dataset(arguments.bids_dir)
     selection = Selection(
         tuple(arguments.participant_label),
         tuple(arguments.session_label),
@@ -25,16 +26,16 @@ def plan(
         arguments.bids_database_dir,
         not arguments.skip_bids_validation,
     )
-    found = discover(root, selection)
-    invalid = validate(root, [files.label for files in found]) if selection.validate else []
+    found = discover(dataset, selection)
+    invalid = validate(dataset, [files.label for files in found]) if selection.validate else []
     by_folder = defaultdict(list)
     for finding in invalid:
         by_folder[finding.file.partition("/")[0] if "/" in finding.file else ""].append(finding)
     subjects = [
-        plan_subject(root, files, settings, programs, by_folder[""] + by_folder[f"sub-{files.label}"])
+        plan_subject(dataset, files, settings, programs, by_folder[""] + by_folder[f"sub-{files.label}"])
         for files in found
     ]
-    _show_findings(root, invalid, terminal)
+    _show_findings(dataset.root, invalid, terminal)
     for subject in subjects:
         _show_plan(subject, terminal)
     return subjects

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.cli.terminal import console, progress_bar
 from dtidl_bids.cli.training_inputs import Cohort, Split, credit, dense_scans, site_table, split_subjects
 from dtidl_bids.core.device import resolve_device
@@ -46,9 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError(f"--out {out}: the name must end in .safetensors")
     device = resolve_device(arguments.device)
     require_writable(out.parent)
-    cohort = dense_scans(
-        arguments.datasets, arguments.b0_threshold, Protocol.of if method == "medn" else _require_dense
-    )
+    datasets = [Dataset(root.resolve()) for root in arguments.datasets]
+    cohort = dense_scans(datasets, arguments.b0_threshold, Protocol.of if method == "medn" else _require_dense)
     split = split_subjects(cohort, arguments.validation_share, seed)
     console().print(f"training on {len(split.training)} subjects; validating on {len(split.validation)} others")
     task = (_medn_task if method == "medn" else _tensor_task)(arguments, split, device)
@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
             "batch_size": arguments.batch_size,
             "learning_rate": task.phases[0].learning_rate,
         },
-        "data": [credit(root) for root in arguments.datasets],
+        "data": [credit(dataset) for dataset in datasets],
         "subjects": {"training": sorted(split.training), "validation": sorted(split.validation)},
     }
     # The command is no part of a run's identity: another thread count or device may finish it.

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from dtidl_bids.bids import tables
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.discovery import Selection, discover
 from dtidl_bids.bids.inputs import Input, describe
-from dtidl_bids.bids.text import read_json, read_numbers
 from dtidl_bids.cli.terminal import console
 from dtidl_bids.core.errors import BadFileError, DataError, blaming
 from dtidl_bids.core.gradients import Gradients, require_directions
@@ -25,14 +25,15 @@ class Split:
     validation: Cohort
 
 
-def dense_scans(roots: list[Path], b0_threshold: float, require: Callable[[Gradients], object]) -> Cohort:
+def dense_scans(datasets: list[Dataset], b0_threshold: float, require: Callable[[Gradients], object]) -> Cohort:
     """`require` raises DataError for a table that will not do; such scans are left out, and named."""
     cohort: Cohort = {}
-    for root in (root.resolve() for root in roots):
+    for dataset in datasets:
+        root = dataset.root
         before = sum(map(len, cohort.values()))
-        for subject in discover(root, Selection()):
+        for subject in discover(dataset, Selection()):
             for path in subject.series:
-                run = describe(root, path, b0_threshold)
+                run = describe(dataset, path, b0_threshold)
                 try:
                     require(run.gradients)
                     cohort.setdefault(f"{root.name}/sub-{subject.label}", []).append(run)
@@ -51,12 +52,11 @@ def split_subjects(cohort: Cohort, share: float, seed: int) -> Split:
 
 
 def site_table(path: Path, b0_threshold: float) -> Gradients:
-    bval = path.with_suffix(".bval")
-    bvec = path.with_suffix(".bvec")
+    folder, bval, bvec = Dataset(path.parent), path.with_suffix(".bval"), path.with_suffix(".bvec")
     with blaming(bvec):
-        return require_directions(tables.read_table(bval, bvec, read_numbers(bval).size, b0_threshold))
+        return require_directions(tables.read_table(folder, bval, bvec, folder.numbers(bval).size, b0_threshold))
 
 
-def credit(root: Path) -> Json:
-    description = read_json(root / "dataset_description.json")
+def credit(dataset: Dataset) -> Json:
+    description = dataset.json(dataset.description)
     return {key: description[key] for key in ("Name", "License", "HowToAcknowledge") if key in description}

@@ -8,6 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.inputs import describe
 from dtidl_bids.cli import app
 from dtidl_bids.core.errors import BadFileError
@@ -181,7 +182,7 @@ def test_a_directionless_volume_that_is_neither_b0_nor_trace_stops_the_scan(bids
     data = np.concatenate([DATA[..., kept], TRACE * 1.3], 3)
     path = clean(bids, bvals=np.r_[BVALS[kept], 1000], bvecs=np.r_[BVECS[kept], [[0, 0, 0]]], data=data)
     with pytest.raises(BadFileError, match=r"dwi\.bvec: volume 1\d .*does not show whether"):
-        describe(bids, path, 50)
+        describe(Dataset(bids), path, 50)
 
 
 @pytest.mark.real
@@ -190,7 +191,9 @@ def test_b0_and_trace_are_told_apart_in_real_scans(bids, dataset):
     data, affine, bvals, bvecs = datasets.read_series(real.series(dataset))
     trace = np.exp(np.log(data[..., bvals > 50].clip(1e-3)).mean(axis=3, keepdims=True))
     written = np.full(len(bvals) + 1, bvals.max()), np.r_[bvecs * (bvals > 50)[:, None], [[0, 0, 0]]]
-    found = describe(bids, write_series(bids, "sub-01_dwi", written, np.concatenate([data, trace], 3), affine), 50)
+    found = describe(
+        Dataset(bids), write_series(bids, "sub-01_dwi", written, np.concatenate([data, trace], 3), affine), 50
+    )
     assert found.gradients.is_b0.tolist() == (bvals <= 50).tolist()
 
 

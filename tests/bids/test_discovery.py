@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.discovery import Selection, discover
 from dtidl_bids.bids.inputs import describe
 from dtidl_bids.core.errors import BadFileError, InvalidDatasetError, NothingSelectedError
@@ -19,7 +20,8 @@ def cohort(bids):
 
 
 def found(root, **selection):
-    return [path.name.split(".")[0] for subject in discover(root, Selection(**selection)) for path in subject.series]
+    subjects = discover(Dataset(root), Selection(**selection))
+    return [path.name.split(".")[0] for subject in subjects for path in subject.series]
 
 
 def test_subjects_and_sessions_are_selected_by_whole_label(cohort):
@@ -78,12 +80,12 @@ def test_a_dataset_needs_its_description_unless_validation_is_skipped(cohort):
 
 def test_tables_and_sidecars_are_inherited_and_the_nearest_wins(bids):
     path = write_series(bids, "sub-01_acq-x_dwi", sidecar={"TotalReadoutTime": "0.03"})
-    expected = describe(bids, path, 50).gradients
+    expected = describe(Dataset(bids), path, 50).gradients
     sibling(path, ".bval").rename(bids / "dwi.bval")
     sibling(path, ".bvec").rename(bids / "sub-01" / "sub-01_dwi.bvec")
     (bids / "acq-other_dwi.bval").write_text("0 5")
     (bids / "acq-x_dwi.json").write_text('{"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.1}', "utf-8-sig")
-    run = describe(bids, path, 50)
+    run = describe(Dataset(bids), path, 50)
     np.testing.assert_array_equal(run.gradients.bvecs, expected.bvecs)
     assert (run.encoding.phase_axis, run.encoding.polarity, run.encoding.readout_time) == (1, -1, 0.03)
 
@@ -91,5 +93,5 @@ def test_tables_and_sidecars_are_inherited_and_the_nearest_wins(bids):
 @pytest.mark.parametrize("order", ["LAS", "RPI", "ASL", "SRP"])
 def test_the_encoding_follows_the_image_into_its_stored_order(bids, order):
     sidecar = {"PhaseEncodingDirection": "j-", "SliceEncodingDirection": "k"}
-    encoding = describe(bids, write_series(bids, sidecar=sidecar, order=order), 50).encoding
+    encoding = describe(Dataset(bids), write_series(bids, sidecar=sidecar, order=order), 50).encoding
     assert (encoding.phase_axis, encoding.polarity, encoding.slice_axis) == (1, -1, 2)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.discovery import Selection, discover
 from dtidl_bids.bids.plan import plan_subject
 from dtidl_bids.core.settings import Settings
@@ -13,7 +14,8 @@ B0 = ball(*table())[..., 0]
 
 
 def plan(root, programs=frozenset(), **settings):
-    return plan_subject(root, discover(root, Selection())[0], Settings(**settings), programs)
+    dataset = Dataset(root)
+    return plan_subject(dataset, discover(dataset, Selection())[0], Settings(**settings), programs)
 
 
 def names(subject):

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.tables import read_table
 from dtidl_bids.core.errors import BadFileError
 from tests.support.datasets import table
@@ -14,7 +15,7 @@ def read(folder, bval=None, bvec=None):
     paths = folder / "x.bval", folder / "x.bvec"
     for path, content, clean in zip(paths, (bval, bvec), (BVALS[None], BVECS.T), strict=True):
         np.savetxt(path, clean) if content is None else path.write_bytes(content)
-    return read_table(*paths, 7, 50)
+    return read_table(Dataset(folder), *paths, 7, 50)
 
 
 @settings(derandomize=True, deadline=None, database=None)

@@ -4,6 +4,7 @@ import re
 import pytest
 
 from dtidl_bids.bids import validation
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.core.errors import DtidlError
 from tests.support.datasets import sibling, write_series
 
@@ -31,22 +32,30 @@ def test_only_the_chosen_subjects_are_looked_at_and_bidsignore_holds(bids):
     write_series(bids, "sub-01_dwi")
     write_series(bids, "sub-02_colour-red_dwi")
     (bids / "participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")
-    assert validation.validate(bids, ["01"]) == []
-    assert validation.validate(bids, ["01", "02"])
+    assert validation.validate(Dataset(bids), ["01"]) == []
+    assert validation.validate(Dataset(bids), ["01", "02"])
     (bids / ".bidsignore").write_text("*colour*")
-    assert validation.validate(bids, ["01", "02"]) == []
+    assert validation.validate(Dataset(bids), ["01", "02"]) == []
 
 
 def test_a_file_is_judged_by_what_it_says_and_not_by_how_it_was_saved(bids):
     sidecar = sibling(write_series(bids), ".json")
     sidecar.write_text(json.dumps({"EchoTime": "0.08"}), "utf-16")
-    assert validation.validate(bids, ["01"]) == []
+    assert validation.validate(Dataset(bids), ["01"]) == []
     sidecar.write_text(json.dumps({"EchoTime": "long"}), "utf-16")
-    assert "EchoTime" in validation.validate(bids, ["01"])[0].message
+    assert "EchoTime" in validation.validate(Dataset(bids), ["01"])[0].message
 
 
 def test_a_validator_that_cannot_run_is_an_error(bids, monkeypatch):
     write_series(bids)
     monkeypatch.setattr(validation, "find_deno_bin", lambda: "false")
     with pytest.raises(DtidlError, match="validator did not run"):
-        validation.validate(bids, ["01"])
+        validation.validate(Dataset(bids), ["01"])
+
+
+def test_a_sidecar_that_all_subjects_inherit_is_read_and_warned_of_once(run, bids, caplog):
+    write_series(bids, "sub-01_dwi")
+    write_series(bids, "sub-02_dwi")
+    (bids / "dwi.json").write_text('{"InstitutionName": "Hôpital"}', "cp1252")
+    assert run("--dry-run") == 0
+    assert caplog.text.count("dwi.json is not UTF-8") == 1

@@ -7,6 +7,7 @@ from nibabel import aff2axcodes
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.tables import read_table, write_table
 from dtidl_bids.core.frames import Reorientation, array_to_scanner, file_to_array
 from dtidl_bids.core.gradients import Gradients
@@ -55,5 +56,5 @@ def test_a_files_vectors_and_axes_point_the_same_way_in_the_scanner_after_it(aff
 def test_a_written_table_reads_back_as_it_was(tmp_path_factory, affine):
     path, gradients = tmp_path_factory.mktemp("table") / "x.bvec", Gradients(*table(9))
     write_table(path, gradients, affine)
-    found = read_table(path.with_suffix(".bval"), path, 10, 50).bvecs @ file_axes(affine).T
+    found = read_table(Dataset(path.parent), path.with_suffix(".bval"), path, 10, 50).bvecs @ file_axes(affine).T
     np.testing.assert_allclose(found, gradients.bvecs @ array_to_scanner(affine).T, atol=1e-7)

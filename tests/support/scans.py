@@ -1,8 +1,9 @@
 """Real scans as the package holds them."""
 
+from dtidl_bids.bids.dataset import Dataset
 from dtidl_bids.bids.inputs import describe
 from tests.support import real
 
 
 def load(dataset, pattern=""):
-    return describe(real.DATA / dataset, real.series(dataset, pattern), 50).load()
+    return describe(Dataset(real.DATA / dataset), real.series(dataset, pattern), 50).load()
