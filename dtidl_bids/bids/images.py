@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from threading import Lock
 from typing import Any, cast
 
 import nibabel as nib
@@ -18,6 +19,7 @@ from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
 from dtidl_bids.bids.text import require_file
+from dtidl_bids.core.device import CPU, map_chunks
 from dtidl_bids.core.errors import BadFileError
 from dtidl_bids.core.files import atomic
 from dtidl_bids.core.frames import Reorientation
@@ -78,15 +80,26 @@ def read_image(path: Path, volumes: Sequence[int] | None = None, stride: int = 1
     data = np.empty((len(volumes), *(-(-length // stride) for length in turn.shape(image.shape))), dtype=np.float32)
     with _reading(path) as stream:
         stored = cast(ArrayProxy, type(image).from_stream(stream).dataobj).reshape((*image.shape[:3], -1))
-        for target, number in zip(data, volumes, strict=True):
-            volume = turn.data(stored[..., number])[::stride, ::stride, ::stride]
-            with np.errstate(over="ignore"):
-                # A file's axes run the other way in memory; plane by plane, turning them stays within the cache.
-                for row in range(volume.shape[1]):
-                    target[:, row] = volume[:, row]
-            if not (finite := np.isfinite(target)).all():
-                target[~finite] = 0
+        pending, one_reader = zip(data, volumes, strict=True), Lock()
+
+        def read_next(_: int) -> None:
+            # In order, whichever thread comes first: to go back in a gzip file is to unpack it again.
+            with one_reader:
+                target, number = next(pending)
+                volume = stored[..., number]
+            _fill(target, turn.data(volume)[::stride, ::stride, ::stride])
+
+        list(map_chunks(read_next, range(len(data)), CPU))
     return np.moveaxis(data, 0, 3), turn.affine(image.affine, image.shape) @ np.diag([stride] * 3 + [1])
+
+
+def _fill(target: Array, volume: Array) -> None:
+    with np.errstate(over="ignore"):
+        # A file's axes run the other way in memory; plane by plane, turning them stays within the cache.
+        for row in range(volume.shape[1]):
+            target[:, row] = volume[:, row]
+    if not (finite := np.isfinite(target)).all():
+        target[~finite] = 0
 
 
 @contextmanager

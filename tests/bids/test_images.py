@@ -3,6 +3,7 @@ import gzip
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
 
 from dtidl_bids.bids.images import read_header, read_image, write_image
 from dtidl_bids.core.errors import BadFileError, MissingFileError
@@ -26,6 +27,17 @@ def test_a_written_image_is_plain_gzip_and_the_same_under_any_name(tmp_path):
     assert first.read_bytes() == second.read_bytes()
     assert gzip.decompress(first.read_bytes()) == plain.read_bytes()
     np.testing.assert_array_equal(nib.load(first).dataobj, DATA)
+
+
+def test_each_chosen_volume_lands_in_its_place_though_threads_share_the_file(tmp_path):
+    series, chosen = np.random.default_rng(1).random((20, 21, 22, 200), np.float32), range(1, 200, 3)
+    path = write_image(tmp_path / "x.nii.gz", series, grid())
+    threads = torch.get_num_threads()
+    torch.set_num_threads(4)
+    try:
+        np.testing.assert_array_equal(read_image(path, chosen)[0], series[..., chosen])
+    finally:
+        torch.set_num_threads(threads)
 
 
 def test_values_that_are_not_finite_become_zero(tmp_path):
