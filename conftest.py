@@ -1,18 +1,17 @@
 """Markers for what a test needs, and a way to run the command."""
 
+import contextlib
+import io
 import os
 import shutil
-import subprocess
-import sysconfig
-from pathlib import Path
 
 import pytest
 import torch
 
-from dtidl_bids.cli import app
+from dtidl_bids.cli import app, tools
 from dtidl_bids.cli.common import limit_threads
 from tests.support import real
-from tests.support.processes import can_mount, isolated
+from tests.support.processes import can_mount
 
 # Marker: (whether it is here, why it is skipped, whether DTIDL_REQUIRE_ALL makes that a failure).
 NEEDS = {
@@ -51,16 +50,13 @@ def pytest_runtest_setup(item):
             (pytest.fail if required and os.environ.get("DTIDL_REQUIRE_ALL") else pytest.skip)(reason)
 
 
-def path_without_fsl():
-    return os.pathsep.join(folder for folder in os.get_exec_path() if not shutil.which("topup", path=folder))
-
-
 @pytest.fixture(autouse=True)
 def without_fsl(request, monkeypatch):
     """`auto` must choose alike on every machine."""
     if not request.node.get_closest_marker("fsl"):
         monkeypatch.delenv("FSLDIR", raising=False)
-        monkeypatch.setenv("PATH", path_without_fsl())
+        folders = [folder for folder in os.get_exec_path() if not shutil.which("topup", path=folder)]
+        monkeypatch.setenv("PATH", os.pathsep.join(folders))
 
 
 @pytest.fixture
@@ -89,11 +85,8 @@ def run(request, bids, out, tmp_path, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
-    """The demo's folder, and its finished process. Where it can be, it is run as on a bare compute node."""
-    folder, home = tmp_path_factory.mktemp("demo"), tmp_path_factory.mktemp("home")
-    sealed = isolated(f"mount -t tmpfs -o ro tmpfs {home}") if can_mount() else []
-    command = [*sealed, Path(sysconfig.get_path("scripts"), "dtidl"), "demo", folder]
-    environment = {"PATH": path_without_fsl(), "HOME": str(home), "LC_ALL": "C"}
-    process = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=home, check=False)
-    assert process.returncode == 0, process.stderr
-    return folder, process
+    """The demo's folder, and what it printed."""
+    folder, printed = tmp_path_factory.mktemp("demo"), io.StringIO()
+    with contextlib.redirect_stdout(printed):
+        assert tools.main(["demo", str(folder)]) == 0
+    return folder, printed.getvalue()

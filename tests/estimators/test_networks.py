@@ -6,7 +6,7 @@ import dtidl_bids
 from dtidl_bids.core import tensor
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.estimators import dodti, parameters
+from dtidl_bids.estimators import parameters
 from dtidl_bids.estimators.dodti import fit_near, invert_in_place
 from dtidl_bids.estimators.fit import fit, measure
 from dtidl_bids.estimators.weights import NETWORKS, load_weights
@@ -83,10 +83,8 @@ def test_neither_intensity_scale_nor_volume_order_matters(name):
 
 @each_network
 @pytest.mark.parametrize("size", ["shipped", "paper"])
-def test_no_tensor_is_left_behind_on_the_cpu(name, size, monkeypatch):
+def test_no_tensor_is_left_behind_on_the_cpu(name, size):
     """The meta device stands in for a GPU, and the guard refuses mixed devices as CUDA does."""
-    # Hundreds of tiny tiles would show no more than a few do.
-    monkeypatch.setattr(dodti, "DATA_TILES", 1)
     scan, mask = noisy(shape=(10, 10, 10))
     network, measurement = (
         NETWORKS[name](**NETWORKS[name].sizes[size]).to("meta"),

@@ -132,18 +132,22 @@ def test_a_full_disk_is_one_clear_error(bids, out, tmp_path, folder, size):
 
 
 @pytest.mark.mount
-def test_it_runs_with_a_read_only_home_and_no_network(demo):
-    folder, process = demo
-    assert (process.args[0], process.stderr) == ("unshare", "")
-    assert datasets.one(folder / "derivatives", "*profiles_tractography.csv").stat().st_size
+def test_it_runs_with_a_read_only_home_and_no_network(bids, out, tmp_path, demo):
+    (home := tmp_path / "home").mkdir()
+    environment = {"PATH": os.environ["PATH"], "HOME": str(home), "LC_ALL": "C"}
+    sealed = isolated(f"mount -t tmpfs -o ro tmpfs {home}")
+    options = "--hmc-model none --sdc-method none --estimator wlls --nprocs 1"
+    code, _, errors = finish(start(demo[0] / "bids", out, options, sealed, env=environment, cwd=tmp_path))
+    assert (code, errors) == (0, "")
+    assert datasets.one(out, "*profiles_tractography.csv").stat().st_size
 
 
 def test_eight_jobs_in_one_folder_give_what_eight_serial_runs_give(run, bids, out, tmp_path):
     write_subjects(bids, 7)
-    options = "--nprocs 1 --hmc-model none --estimator wlls"
+    options = "--nprocs 1 --hmc-model none"
     (tmp_path / "linear.yml").write_text("plugin: Linear")
     # The two for the same subject have workers; the others save starting one.
-    ways = ["1", "1", *(f"{n} --use-plugin {tmp_path / 'linear.yml'}" for n in range(2, 8))]
+    ways = ["1", "1", *(f"{n} --skip-bids-validation --use-plugin {tmp_path / 'linear.yml'}" for n in range(2, 8))]
     jobs = [start(bids, out, f"{options} --participant-label {way}") for way in ways]
     assert [finish(job)[::2] for job in jobs] == [(0, "")] * 8
     assert run(options, output=tmp_path / "serial") == 0

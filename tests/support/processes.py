@@ -16,9 +16,8 @@ def can_mount():
 
 
 def start(bids, out, options="", before=(), **popen):
-    """The work folder is beside `out`. The validator, which takes a second, is left to its own tests and the demo."""
+    """The work folder is beside `out`."""
     command = [*before, sys.executable, "-m", "dtidl_bids", bids, out, "participant", "-w", f"{out}-work"]
-    command.append("--skip-bids-validation")
     return subprocess.Popen(
         [*map(str, command), *options.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **popen
     )
