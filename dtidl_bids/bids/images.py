@@ -8,7 +8,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Lock
-from typing import Any, cast
+from typing import Any, BinaryIO, cast
 
 import nibabel as nib
 import numpy as np
@@ -139,11 +139,15 @@ def write_image(path: Path, data: Array, affine: Array) -> Path:
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
     with atomic(path) as draft, draft.open("wb") as file:
-        # ISA-L packs several times faster than zlib. With no name or time in it, equal images give equal files.
-        packing = igzip.IGzipFile("", "wb", 1, file, mtime=0) if path.suffix == ".gz" else nullcontext(file)
-        with packing as stream:
+        with gzip_writer(file) if path.suffix == ".gz" else nullcontext(file) as stream:
             image.to_stream(stream)
     return path
+
+
+def gzip_writer(file: BinaryIO) -> igzip.IGzipFile:
+    """Equal content gives equal bytes: no name or time goes in."""
+    # At levels 1 and 2, ISA-L hashes its own address, and packs one file in some thousands differently.
+    return igzip.IGzipFile("", "wb", 3, file, mtime=0)
 
 
 def _open(path: Path) -> nib.Nifti1Image:

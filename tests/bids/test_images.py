@@ -1,11 +1,12 @@
 import gzip
+import io
 
 import nibabel as nib
 import numpy as np
 import pytest
 import torch
 
-from dtidl_bids.bids.images import read_header, read_image, write_image
+from dtidl_bids.bids.images import gzip_writer, read_header, read_image, write_image
 from dtidl_bids.core.errors import BadFileError, MissingFileError
 from tests.support.datasets import grid
 
@@ -27,6 +28,17 @@ def test_a_written_image_is_plain_gzip_and_the_same_under_any_name(tmp_path):
     assert first.read_bytes() == second.read_bytes()
     assert gzip.decompress(first.read_bytes()) == plain.read_bytes()
     np.testing.assert_array_equal(nib.load(first).dataobj, DATA)
+
+
+def test_the_packed_bytes_do_not_depend_on_where_in_memory_the_packer_lies():
+    content, packed, spacers = nib.Nifti1Image(DATA[..., 0], grid()).to_bytes(), set(), []
+    for _ in range(20_000):
+        # Never touched, so it takes addresses and no memory.
+        spacers.append(np.empty(1 << 16, np.uint8))
+        with gzip_writer(file := io.BytesIO()) as stream:
+            stream.write(content)
+        packed.add(file.getvalue())
+    assert [gzip.decompress(variant) for variant in packed] == [content]
 
 
 def test_each_chosen_volume_lands_in_its_place_though_threads_share_the_file(tmp_path):
