@@ -1,6 +1,7 @@
 """Markers for what a test needs, and a way to run the command."""
 
 import contextlib
+import gc
 import io
 import os
 import shutil
@@ -42,6 +43,11 @@ def pytest_collection_modifyitems(config, items):
     for item in items if config.pluginmanager.has_plugin("xdist") else ():
         if "demo" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("demo"))
+
+
+def pytest_collection_finish():
+    """Every library is loaded by now. As in the command, the garbage collector need not walk them."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -138,9 +138,9 @@ def write_image(path: Path, data: Array, affine: Array) -> Path:
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
-    with atomic(path) as draft, draft.open("wb") as file:
-        with gzip_writer(file) if path.suffix == ".gz" else nullcontext(file) as stream:
-            image.to_stream(stream)
+    packing = gzip_writer if path.suffix == ".gz" else nullcontext
+    with atomic(path) as draft, draft.open("wb") as file, packing(file) as stream:
+        image.to_stream(stream)
     return path
 
 

@@ -1,6 +1,5 @@
 """`dtidl-bids`."""
 
-import importlib
 import shlex
 import sys
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from dtidl_bids.cli import options
 from dtidl_bids.cli.common import exit_code, limit_threads
 from dtidl_bids.core import allocation
 from dtidl_bids.core.errors import UnknownLevelError
+from dtidl_bids.core.loading import load_module
 
 LEVELS = ("participant", "group")
 MAX_DEFAULT_THREADS = 8
@@ -27,6 +27,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.nprocs = arguments.nprocs or allocation.cores()
         arguments.omp_nthreads = arguments.omp_nthreads or min(arguments.nprocs, MAX_DEFAULT_THREADS)
         limit_threads(min(arguments.omp_nthreads, arguments.nprocs))
-        return importlib.import_module(f"dtidl_bids.cli.{arguments.analysis_level}").run(arguments)
+        return load_module(f"dtidl_bids.cli.{arguments.analysis_level}").run(arguments)
 
     return exit_code(run)

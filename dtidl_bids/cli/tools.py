@@ -1,7 +1,6 @@
 """`dtidl demo | train | evaluate`."""
 
 import argparse
-import importlib
 import shlex
 import sys
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from pathlib import Path
 from dtidl_bids.cli.common import Parser, at_least, exit_code, limit_threads, non_negative
 from dtidl_bids.cli.options import add_diffusivities, named_weights
 from dtidl_bids.core import allocation
+from dtidl_bids.core.loading import load_module
 from dtidl_bids.core.settings import B0_THRESHOLD, ESTIMATORS, NETWORKS, NODDI_METHODS, TRAINABLE
 from dtidl_bids.version import __version__
 
@@ -89,6 +89,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(words)
         arguments.command_line = shlex.join(["dtidl", *words])
         limit_threads(getattr(arguments, "nprocs", None) or allocation.cores())
-        return importlib.import_module(f"dtidl_bids.cli.{arguments.command}").run(arguments)
+        return load_module(f"dtidl_bids.cli.{arguments.command}").run(arguments)
 
     return exit_code(run)

@@ -60,6 +60,9 @@ def channels_last(maps: Tensor) -> Tensor:
 
 def initialise(layers: nn.Module, last: nn.Conv2d | nn.Conv3d | nn.Linear) -> None:
     """He's initialisation, with a last layer near zero so that a residual network starts as the identity."""
+    if last.weight.is_meta:
+        # Only the shapes are wanted, and a draw on this device would take seconds to import torch's compiler.
+        return
     for layer in layers.modules():
         if isinstance(layer, nn.Conv2d | nn.Conv3d | nn.Linear):
             nn.init.kaiming_normal_(layer.weight)

@@ -20,6 +20,7 @@ from nipype.pipeline.plugins.base import DistributedPluginBase
 
 from dtidl_bids.core.allocation import GB
 from dtidl_bids.core.errors import DtidlError, OutOfMemoryError, disk_error
+from dtidl_bids.core.loading import load_module
 
 WATCH_SECONDS = 0.05
 
@@ -61,6 +62,7 @@ def _kill(processes: list[psutil.Process]) -> None:
 def _serve(pipe: Connection, verbose: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    load_module("dtidl_bids.pipeline.graph")
     logger = logging.getLogger("nipype")
     logger.handlers, logger.propagate = logger.handlers if verbose else [logging.NullHandler()], False
     with suppress(EOFError, ConnectionError):

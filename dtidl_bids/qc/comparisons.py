@@ -62,7 +62,8 @@ def _strip(panels: dict[str, tuple[Array, Scale]], aspect: float) -> Figure:
     )
     for axis, (title, (image, scale)) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         shown = axis.imshow(image, scale.colours, vmin=scale.low, vmax=scale.high, origin="lower", aspect=aspect)
-        axis.set_title(title, color="white", size=10)
+        # Without `y`, matplotlib lays out the hidden ticks to find the title's place.
+        axis.set_title(title, color="white", size=10, y=1)
         for x, letter in ((0.0, "R"), (0.95, "L")):
             axis.text(x, 0.03, letter, color="#f4d03f", size=9, transform=axis.transAxes)
         axis.set_axis_off()

@@ -63,7 +63,7 @@ def tract_gallery(tracts: dict[str, list[Array]], mask: Array, affine: Array) ->
             panel.invert_xaxis()
         for x, letter in zip((0.0, 0.95), letters, strict=True):
             panel.text(x, 0.03, letter, color="#f4d03f", size=7, transform=panel.transAxes)
-        panel.set_title(name, color="white", size=8, pad=2)
+        panel.set_title(name, color="white", size=8, pad=2, y=1)
         panel.set_axis_off()
     return figure
 
@@ -77,7 +77,7 @@ def profile_plot(profiles: dict[str, Array], label: str) -> Figure:
             if side + kind in profiles:
                 panel.plot(profiles[side + kind], color=colour, label=side.strip() or None)
         panel.set(ylim=(0, 1), xlim=(0, 99), xticks=[0, 50, 99], yticks=[0, 0.5, 1])
-        panel.set_title(kind, size=8)
+        panel.set_title(kind, size=8, y=1)
         panel.tick_params(labelsize=7)
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel(label, size=8)
