@@ -21,10 +21,8 @@ ARG VARIANT=cuda
 ARG CPU_TORCH="--index-url https://download.pytorch.org/whl/cpu"
 ARG TEMPLATES="MNI152NLin2009cAsym MNI152NLin6Asym"
 COPY --from=fsl /opt/fsl /opt/fsl
-WORKDIR /opt/source
-COPY pyproject.toml constraints.txt README.md LICENSE containers/install-app.sh ./
-COPY dtidl_bids dtidl_bids
-RUN sh install-app.sh && rm -r /opt/source
+# Mounted and not copied: .git gives the version, and may hold credentials that must not stay in a layer.
+RUN --mount=type=bind,target=/opt/source,rw sh /opt/source/containers/install-app.sh
 
 # USER is for libraries that look up a name, which an arbitrary user ID does not have.
 ENV PATH=/opt/dtidl/bin:$PATH \

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.common import header, row, run, run_parts, scratch
-from dtidl_bids.bids.dataset import Dataset
-from dtidl_bids.bids.inputs import describe
 from dtidl_bids.estimators.fit import fit
+from dtidl_bids.inputs.dataset import Dataset
+from dtidl_bids.inputs.series import describe
 from dtidl_bids.preproc.bvec_check import arrangements, check_coherence
 from dtidl_bids.preproc.mask import brain_mask
 from tests.support import datasets, planting, real

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from benchmarks.common import header, row, scratch
-from dtidl_bids.core.device import CPU
+from dtidl_bids.compute.device import CPU
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.noddi import medn
 from dtidl_bids.noddi.fit import fit_voxels, snr_range

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.common import run, scratch
+from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core.frames import array_to_scanner
-from dtidl_bids.core.tiling import bounding_box
 from dtidl_bids.demo.dataset import VOXEL_MM, write_dataset
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.estimators.maps import from_tensors
-from dtidl_bids.qc.figures import COLOUR_GAIN
+from dtidl_bids.reports.figures import COLOUR_GAIN
 from tests.support import datasets
 
 SLICE = 35

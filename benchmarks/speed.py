@@ -15,13 +15,13 @@ from dipy.tracking.utils import density_map
 from scipy import ndimage
 
 from benchmarks.common import THREADS, header, row, run_parts, scratch, watch
-from dtidl_bids.bids.images import read_image, write_image
-from dtidl_bids.bids.tables import write_table
 from dtidl_bids.cli.common import limit_threads
 from dtidl_bids.core import tensor
+from dtidl_bids.derivatives.images import write_image, write_table
+from dtidl_bids.engine.store import load_result, save_result
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.estimators.weights import load_weights
-from dtidl_bids.pipeline.store import load_result, save_result
+from dtidl_bids.inputs.images import read_image
 from dtidl_bids.preproc import alignment
 from dtidl_bids.preproc.denoise import mppca
 from dtidl_bids.preproc.mask import brain_mask

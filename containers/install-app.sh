@@ -1,12 +1,13 @@
 #!/bin/sh
-# Installs the checkout in the current folder into /opt/dtidl. The Dockerfile and Singularity.def both run it.
+# Installs the checkout that holds this script into /opt/dtidl. The Dockerfile and Singularity.def both run it.
 #   VARIANT    cuda or cpu
 #   CPU_TORCH  where pip finds torch's CPU build
 #   TEMPLATES  TemplateFlow templates to fetch, for --output-spaces
 set -eu
+cd "$(dirname "$0")/.."
 
 apt-get update -qq
-DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends ca-certificates python3 python3-venv
+DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends ca-certificates git python3 python3-venv
 rm -rf /var/lib/apt/lists/*
 
 python3 -m venv /opt/dtidl
@@ -21,6 +22,10 @@ case $VARIANT in
   *) echo "VARIANT must be cuda or cpu, not $VARIANT" >&2 && exit 1 ;;
 esac
 install .
+apt-get purge -y -qq --auto-remove git
+case $(/opt/dtidl/bin/dtidl-bids --version) in
+  *unknown) echo "the version is unknown: build from a git clone or an archive of one" >&2 && exit 1 ;;
+esac
 /opt/dtidl/bin/python -c "import torch; assert (torch.version.cuda is None) == ('$VARIANT' == 'cpu'), torch.__version__"
 
 # shellcheck disable=SC2086  # one word a template

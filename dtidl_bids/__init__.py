@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from dtidl_bids.core.errors import DtidlError
+from dtidl_bids.base.errors import DtidlError
 from dtidl_bids.version import __version__
 
 if TYPE_CHECKING:

@@ -7,8 +7,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtidl_bids.core.device import resolve_device
-from dtidl_bids.core.errors import DataError, UsageError
+from dtidl_bids.base.errors import DataError, UsageError
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import resolve_device
 from dtidl_bids.core.gradients import require_directions, unit_table
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.selection import tensor_volumes
@@ -19,7 +20,6 @@ from dtidl_bids.core.settings import (
     NODDI_METHODS,
     PARALLEL_DIFFUSIVITY,
 )
-from dtidl_bids.core.types import Array
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.estimators.maps import TensorMaps
 from dtidl_bids.estimators.weights import load_weights

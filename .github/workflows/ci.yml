@@ -11,6 +11,9 @@ jobs:
     runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v6
+        with:
+          # Earlier releases are tested from the history.
+          fetch-depth: 0
       - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
@@ -56,4 +59,4 @@ jobs:
             pip install --quiet --constraint constraints.txt pytest
             export PATH="$PATH:$FSLDIR/bin"
             command -v topup
-            pytest -p no:cacheprovider -m fsl tests/pipeline/test_fsl.py'
+            pytest -p no:cacheprovider -m fsl tests/stages/test_fsl.py'

@@ -4,11 +4,11 @@ import shlex
 import sys
 from collections.abc import Sequence
 
+from dtidl_bids.base.errors import UnknownLevelError
+from dtidl_bids.base.loading import load_module
 from dtidl_bids.cli import options
 from dtidl_bids.cli.common import exit_code, limit_threads
-from dtidl_bids.core import allocation
-from dtidl_bids.core.errors import UnknownLevelError
-from dtidl_bids.core.loading import load_module
+from dtidl_bids.engine import allocation
 
 LEVELS = ("participant", "group")
 MAX_DEFAULT_THREADS = 8

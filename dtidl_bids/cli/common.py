@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from threadpoolctl import threadpool_limits
 
-from dtidl_bids.core.errors import IO_ERROR, DtidlError, UsageError
+from dtidl_bids.base.errors import IO_ERROR, DtidlError, UsageError
 
 INTERRUPTED = 130
 

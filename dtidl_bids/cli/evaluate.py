@@ -7,26 +7,26 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dtidl_bids.bids.columns import write_columns
-from dtidl_bids.bids.dataset import Dataset
-from dtidl_bids.bids.inputs import Input, describe
-from dtidl_bids.bids.tables import write_table
+from dtidl_bids.base.errors import BadFileError, blaming
+from dtidl_bids.base.files import require_writable, write_text
+from dtidl_bids.base.types import Array, Json
 from dtidl_bids.cli.evaluate_noddi import noddi_rows
 from dtidl_bids.cli.terminal import console
-from dtidl_bids.core.device import resolve_device
-from dtidl_bids.core.errors import BadFileError, blaming
-from dtidl_bids.core.files import require_writable, write_text
+from dtidl_bids.compute.device import resolve_device
+from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core.gradients import condition_number
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.selection import tensor_volumes
-from dtidl_bids.core.tiling import bounding_box
-from dtidl_bids.core.types import Array, Json
+from dtidl_bids.derivatives.columns import write_columns
+from dtidl_bids.derivatives.images import write_table
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.estimators.weights import load_weights, require_used
+from dtidl_bids.inputs.dataset import Dataset
+from dtidl_bids.inputs.series import Input, describe
 from dtidl_bids.preproc.mask import brain_mask
-from dtidl_bids.qc import evaluation as page
-from dtidl_bids.qc.figures import data_uri
-from dtidl_bids.qc.pages import render
+from dtidl_bids.reports import evaluation as page
+from dtidl_bids.reports.figures import data_uri
+from dtidl_bids.reports.pages import render
 from dtidl_bids.training import evaluation
 
 SOUND_REFERENCE_DIRECTIONS = 20

@@ -4,10 +4,10 @@ import argparse
 
 import torch
 
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array, Json
 from dtidl_bids.cli.terminal import console
-from dtidl_bids.core.errors import DataError
 from dtidl_bids.core.gradients import Gradients
-from dtidl_bids.core.types import Array, Json
 from dtidl_bids.noddi.fit import PARAMETERS, fit_voxels, snr_range
 from dtidl_bids.noddi.medn import MEDN, load_medn
 from dtidl_bids.noddi.model import Diffusivities

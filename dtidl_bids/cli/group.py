@@ -5,15 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from dtidl_bids.bids import cohort
-from dtidl_bids.bids.columns import write_columns
-from dtidl_bids.bids.records import Record, read_records, recorded_subjects
-from dtidl_bids.bids.spreadsheets import read_participants, read_ratings
+from dtidl_bids.base.errors import MissingFileError, NothingSelectedError
+from dtidl_bids.base.files import write_text
+from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console
-from dtidl_bids.core.errors import MissingFileError, NothingSelectedError
-from dtidl_bids.core.files import write_text
-from dtidl_bids.core.types import Json
-from dtidl_bids.qc import group, metrics
+from dtidl_bids.derivatives import cohort
+from dtidl_bids.derivatives.columns import write_columns
+from dtidl_bids.derivatives.ratings import read_ratings
+from dtidl_bids.derivatives.records import Record, read_records, recorded_subjects
+from dtidl_bids.inputs.spreadsheets import read_participants
+from dtidl_bids.qc import metrics
+from dtidl_bids.qc.cohort import assess, bands, differences
+from dtidl_bids.reports import group
 
 RATINGS_FILE = "group_ratings.tsv"
 UNRATED = {"rating": "", "comment": "", "rated_at": ""}
@@ -48,19 +51,19 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
 
     facts = [record.facts() for record in records]
-    rows = _rows(output, records, group.assess(facts), participants, ratings)
+    rows = _rows(output, records, assess(facts), participants, ratings)
     profiles = cohort.write_nodes(output, records)
     of_scan = {record.name: record.entities["sub"] for record in records}
     _write_subjects(output, list(dict.fromkeys(of_scan[name] for name in profiles)), participants)
     _write_table(output, rows)
-    bands = group.bands(list(profiles.values()), [participants[of_scan[name]] for name in profiles])
-    page = write_text(output / "group_dwi.html", group.group_report(root.name, rows, facts, bands))
+    plotted = bands(list(profiles.values()), [participants[of_scan[name]] for name in profiles])
+    page = write_text(output / "group_dwi.html", group.group_report(root.name, rows, facts, plotted))
 
     terminal = console()
     for row in rows:
         if row["status"] != "pass":
             terminal.print(f"{row['name']}: {row['status']}: {' '.join(row['reasons'])}")
-    for topic, variants in group.differences(facts).items():
+    for topic, variants in differences(facts).items():
         terminal.print(f"warning: {topic.lower()} differ between scans ({len(variants)} kinds)", style="yellow")
     terminal.print(f"report: {page}")
     return 0

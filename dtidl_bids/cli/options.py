@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 
+from dtidl_bids.base.errors import BadFileError, UsageError
 from dtidl_bids.cli.common import Parser, at_least, non_negative
-from dtidl_bids.core.errors import BadFileError, UsageError
 from dtidl_bids.core.settings import (
     B0_THRESHOLD,
     ESTIMATORS,
@@ -176,7 +176,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 def _config_words(path: Path) -> list[str]:
     """A config file's entries as command-line words, so that the parser checks them as it does any others."""
-    from dtidl_bids.bids.text import read_toml
+    from dtidl_bids.inputs.text import read_toml
 
     entries = {key.replace("_", "-"): value for key, value in read_toml(path).items()}
     version = entries.pop("config-version", CONFIG_VERSION)

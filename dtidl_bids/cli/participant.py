@@ -6,21 +6,22 @@ from pathlib import Path
 
 from rich.console import Console
 
-from dtidl_bids.bids.derivatives import describe_dataset
-from dtidl_bids.bids.plan import SubjectPlan
+from dtidl_bids.base.errors import UsageError
+from dtidl_bids.base.files import require_writable
 from dtidl_bids.cli import planning
 from dtidl_bids.cli.options import settings_of
 from dtidl_bids.cli.reports import rebuild_reports, write_report
 from dtidl_bids.cli.terminal import console, progress_bar
-from dtidl_bids.core import allocation
-from dtidl_bids.core.errors import UsageError
-from dtidl_bids.core.files import require_writable
-from dtidl_bids.pipeline import plugins
-from dtidl_bids.pipeline.execution import Listener, StepEnd, locked
-from dtidl_bids.pipeline.graph import BASE_MEMORY_GB, ScanSteps, memory_gb
-from dtidl_bids.pipeline.plugins import Budget, Plugin
-from dtidl_bids.pipeline.resources import gather
+from dtidl_bids.compute.device import resolve_device
+from dtidl_bids.derivatives.sidecars import describe_dataset
+from dtidl_bids.engine import allocation, plugins
+from dtidl_bids.engine.execution import Listener, StepEnd, locked
+from dtidl_bids.engine.plugins import Budget, Plugin
+from dtidl_bids.pipeline.graph import BASE_MEMORY_GB, build, memory_gb, prepare
+from dtidl_bids.pipeline.plan import SubjectPlan
 from dtidl_bids.pipeline.subjects import Job, process, subject_lock
+from dtidl_bids.stages.fsl.programs import find_programs
+from dtidl_bids.stages.graph import Machine
 
 # Subjects in one graph, where steps run side by side. Each of their scans holds an open lock file.
 SUBJECTS_AT_ONCE = 64
@@ -35,8 +36,11 @@ def run(arguments: argparse.Namespace) -> int:
         _require_outside(root, arguments.bids_database_dir, "--bids-database-dir")
     plugin = plugins.read_plugin(arguments.use_plugin) if arguments.use_plugin else Plugin()
     settings, budget = settings_of(arguments), _budget(arguments, plugin)
-    resources = gather(settings, budget.threads, output)
-    subjects = planning.plan(arguments, settings, resources.programs.usable(resources.device.type == "cuda"), terminal)
+    machine, shared = (
+        Machine(resolve_device(settings.device), budget.threads, find_programs(), output),
+        prepare(settings),
+    )
+    subjects = planning.plan(arguments, settings, machine.programs.usable(machine.device.type == "cuda"), terminal)
     scans = [scan for subject in subjects for scan in subject.scans]
     step_gb = max(map(memory_gb, scans), default=BASE_MEMORY_GB)
     terminal.print(f"memory: about {step_gb + plugins.MANAGER_GB:.1f} GB is needed, of {budget.memory_gb:.1f} GB")
@@ -51,9 +55,9 @@ def run(arguments: argparse.Namespace) -> int:
         require_writable(work)
         require_writable(output)
         describe_dataset(output, root)
-        terminal.print(f"running on {resources.device} with {budget.threads} threads a step; work folder: {work}")
-        steps = {scan.name: ScanSteps(scan, resources) for scan in scans}
-        job = Job(output, arguments.command_line, steps, runner, arguments.verbose)
+        terminal.print(f"running on {machine.device} with {budget.threads} threads a step; work folder: {work}")
+        graphs = {scan.name: build(scan, settings, machine, shared) for scan in scans}
+        job = Job(output, arguments.command_line, graphs, runner, arguments.verbose)
         at_once = SUBJECTS_AT_ONCE if plugin.submits_jobs or budget.workers(step_gb) > 1 else 1
         return _tell_errors(_run_subjects(subjects, at_once, job, work, terminal))
 
@@ -78,7 +82,7 @@ def _run_subjects(
     errors = []
     planned = {warning for subject in subjects for scan in subject.scans for warning in scan.warnings}
     with progress_bar(terminal) as bar:
-        task = bar.add_task("", total=sum(len(steps.calls) for steps in job.steps.values()))
+        task = bar.add_task("", total=sum(len(graph.calls) for graph in job.graphs.values()))
 
         def on_end(end: StepEnd) -> None:
             how = "failed" if end.error else "reused" if end.reused else f"{end.seconds:.1f} s"

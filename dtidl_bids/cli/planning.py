@@ -6,11 +6,11 @@ from pathlib import Path
 
 from rich.console import Console
 
-from dtidl_bids.bids.dataset import Dataset
-from dtidl_bids.bids.discovery import Selection, discover
-from dtidl_bids.bids.plan import SubjectPlan, plan_subject
-from dtidl_bids.bids.validation import Finding, validate
 from dtidl_bids.core.settings import Settings
+from dtidl_bids.inputs.dataset import Dataset
+from dtidl_bids.inputs.discovery import Selection, discover
+from dtidl_bids.inputs.validation import Finding, validate
+from dtidl_bids.pipeline.plan import SubjectPlan, plan_subject
 
 SHOWN_OF_A_KIND = 3
 
@@ -59,7 +59,6 @@ def _show_plan(subject: SubjectPlan, terminal: Console) -> None:
             terminal.print(f"  {key.lower():<26}{value}")
         for step in scan.steps():
             terminal.print(f"  {step['Step']:<26}{step['Method']}: {step['Reason']}")
-        terminal.print(f"  {'b-vector check':<26}{scan.bvec_check}")
         for warning in scan.warnings:
             terminal.print(f"  warning: {warning}", style="yellow")
     for name, reason in subject.unused.items():

@@ -4,17 +4,23 @@ from pathlib import Path
 
 from rich.console import Console
 
-from dtidl_bids.bids.records import log_folder, read_records, recorded_subjects
-from dtidl_bids.bids.results import read_results
-from dtidl_bids.core.errors import NothingSelectedError
-from dtidl_bids.core.files import write_text
-from dtidl_bids.qc import methods
-from dtidl_bids.qc.report import subject_report
+from dtidl_bids.base.errors import NothingSelectedError
+from dtidl_bids.base.files import write_text
+from dtidl_bids.derivatives.records import log_folder, read_records, recorded_subjects
+from dtidl_bids.derivatives.results import Results
+from dtidl_bids.pipeline.stages import STAGES, sentences
+from dtidl_bids.reports import methods
+from dtidl_bids.reports.subject import scan_view, subject_report
 
 
 def write_report(output: Path, label: str, terminal: Console) -> None:
-    scans = [read_results(output, record) for record in read_records(output, label)]
-    described = {scan.record["name"]: methods.describe(scan.record) for scan in scans if scan.images}
+    views, described = [], {}
+    for record in read_records(output, label):
+        results, blocks = None if record.error else Results(output, record), []
+        if results:
+            described[record.name] = methods.describe(record.version, sentences(record))
+            blocks = [block for stage in STAGES for block in stage.report(results)]
+        views.append(scan_view(record, results, described.get(record.name), blocks))
     if described:
         folder, cited = (
             log_folder(output, label),
@@ -22,7 +28,7 @@ def write_report(output: Path, label: str, terminal: Console) -> None:
         )
         write_text(folder / "CITATION.md", "\n".join(f"## {name}\n\n{m.markdown()}" for name, m in described.items()))
         write_text(folder / "CITATION.bib", methods.Methods("", cited).bibtex())
-    terminal.print(f"report: {write_text(output / f'sub-{label}.html', subject_report(label, scans))}")
+    terminal.print(f"report: {write_text(output / f'sub-{label}.html', subject_report(label, views))}")
 
 
 def rebuild_reports(output: Path, labels: list[str], terminal: Console) -> int:

@@ -6,11 +6,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from dtidl_bids.base.loading import load_module
 from dtidl_bids.cli.common import Parser, at_least, exit_code, limit_threads, non_negative
 from dtidl_bids.cli.options import add_diffusivities, named_weights
-from dtidl_bids.core import allocation
-from dtidl_bids.core.loading import load_module
 from dtidl_bids.core.settings import B0_THRESHOLD, ESTIMATORS, NETWORKS, NODDI_METHODS, TRAINABLE
+from dtidl_bids.engine import allocation
 from dtidl_bids.version import __version__
 
 

@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 import torch
 
-from dtidl_bids.bids.dataset import Dataset
+from dtidl_bids.base.errors import DataError, UsageError, blaming
+from dtidl_bids.base.files import require_writable
+from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console, progress_bar
 from dtidl_bids.cli.training_inputs import Cohort, Split, credit, dense_scans, site_table, split_subjects
-from dtidl_bids.core.device import resolve_device
-from dtidl_bids.core.errors import DataError, UsageError, blaming
-from dtidl_bids.core.files import require_writable
+from dtidl_bids.compute.device import resolve_device
+from dtidl_bids.compute.weights_file import Weights, write_weights
 from dtidl_bids.core.gradients import Gradients, count_directions
 from dtidl_bids.core.selection import tensor_volumes
-from dtidl_bids.core.types import Json
-from dtidl_bids.core.weights_file import Weights, write_weights
 from dtidl_bids.estimators.fit import volumes_for
 from dtidl_bids.estimators.network import Network
 from dtidl_bids.estimators.weights import NETWORKS, load_weights
+from dtidl_bids.inputs.dataset import Dataset
 from dtidl_bids.noddi import medn
 from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.noddi.shells import Protocol
 from dtidl_bids.preproc.mask import brain_mask
-from dtidl_bids.qc.training import save_loss_plot
+from dtidl_bids.reports.training import save_loss_plot
 from dtidl_bids.training import loop, noddi_task, tensor_task
 from dtidl_bids.training.heads import Head, make_head
 from dtidl_bids.version import __version__

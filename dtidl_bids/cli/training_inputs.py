@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dtidl_bids.bids import tables
-from dtidl_bids.bids.dataset import Dataset
-from dtidl_bids.bids.discovery import Selection, discover
-from dtidl_bids.bids.inputs import Input, describe
+from dtidl_bids.base.errors import BadFileError, DataError, blaming
+from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console
-from dtidl_bids.core.errors import BadFileError, DataError, blaming
 from dtidl_bids.core.gradients import Gradients, require_directions
-from dtidl_bids.core.types import Json
+from dtidl_bids.inputs import tables
+from dtidl_bids.inputs.dataset import Dataset
+from dtidl_bids.inputs.discovery import Selection, discover
+from dtidl_bids.inputs.series import Input, describe
 
 # By subject, as dataset/sub-label.
 Cohort = dict[str, list[Input]]

@@ -1,1 +1,1 @@
-"""What every stage shares: scans, coordinate frames, tensor algebra, devices and tiling."""
+"""The nouns of the field: scans, gradient tables, coordinate frames and tensors."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel import orientations
 
-from dtidl_bids.core.types import Array
+from dtidl_bids.base.types import Array
 
 
 def voxel_sizes(affine: Array) -> Array:

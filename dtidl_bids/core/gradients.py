@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.settings import B0_THRESHOLD
-from dtidl_bids.core.types import Array
 
 SHELL_GAP = 80.0
 # Vectors rounded to two decimals differ in length by less than this.

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.core.gradients import Gradients
-from dtidl_bids.core.types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.gradients import Gradients, condition_number, count_directions
-from dtidl_bids.core.types import Array
 
 # Above this b-value, kurtosis bends the log signal enough to bias a tensor.
 TENSOR_MAX_B = 1550.0

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import eval_legendre
 
-from dtidl_bids.core.types import Array
+from dtidl_bids.base.types import Array
 
 
 def spread_directions(count: int, rng: np.random.Generator, rounds: int = 60) -> Array:

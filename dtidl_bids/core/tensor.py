@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.gradients import Gradients, quadratic_terms
-from dtidl_bids.core.types import Array
 
 # Large enough for a tensor to stay positive definite when it is rounded to float32.
 MIN_DIFFUSIVITY = 1e-8

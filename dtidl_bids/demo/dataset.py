@@ -6,16 +6,15 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from dtidl_bids.bids.images import write_image
-from dtidl_bids.bids.tables import write_table
-from dtidl_bids.bids.text import read_json
+from dtidl_bids.base.errors import OutputError
+from dtidl_bids.base.files import write_json, write_text
+from dtidl_bids.base.types import Array
 from dtidl_bids.core import tensor
-from dtidl_bids.core.errors import OutputError
-from dtidl_bids.core.files import write_json, write_text
 from dtidl_bids.core.gradients import Gradients
-from dtidl_bids.core.types import Array
 from dtidl_bids.demo.phantom import Phantom, make_phantom
+from dtidl_bids.derivatives.images import write_image, write_table
 from dtidl_bids.estimators.canonical import DIRECTIONS
+from dtidl_bids.inputs.text import read_json
 
 NAME = "dtidl-bids demo (simulated)"
 VOXEL_MM = 2.4

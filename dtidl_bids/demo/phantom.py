@@ -10,8 +10,8 @@ from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.tensor import IDENTITY, dyads
-from dtidl_bids.core.types import Array
 
 FIELD_OF_VIEW_MM = np.array([168, 204, 162])
 CENTRE_MM = np.array([0, -17, 8])

@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from dtidl_bids.core.tiling import tiled
+from dtidl_bids.compute.tiling import tiled
 from dtidl_bids.estimators.network import Network, Prediction, channels_last, initialise
 from dtidl_bids.estimators.noise import DETAIL_HALO, describe, first_fit, in_noise_units
 from dtidl_bids.estimators.parameters import Measurement, log_signal, mix

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from dtidl_bids.core.device import CPU, as_float, voxel_budget
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU, as_float, voxel_budget
+from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.selection import tensor_volumes, trace_volumes
 from dtidl_bids.core.tensor import IDENTITY, MIN_DIFFUSIVITY
-from dtidl_bids.core.tiling import bounding_box
-from dtidl_bids.core.types import Array
 from dtidl_bids.estimators import parameters
 from dtidl_bids.estimators.maps import TensorMaps, from_tensors, on_grid
 from dtidl_bids.estimators.network import Network

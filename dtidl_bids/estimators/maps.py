@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU, map_chunks
 from dtidl_bids.core import tensor as algebra
-from dtidl_bids.core.device import CPU, map_chunks
-from dtidl_bids.core.types import Array
 
 CHUNK_VOXELS = 1 << 14
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.filters import masked_gaussian
+from dtidl_bids.compute.filters import masked_gaussian
 from dtidl_bids.estimators.parameters import Measurement, anisotropy, least_squares, log_signal, mean_attenuation, mix
 
 POOLING_VOXELS = 5.0

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.gradients import Gradients, quadratic_terms
 from dtidl_bids.core.tensor import IDENTITY, from_matrix, to_matrix
-from dtidl_bids.core.types import Array
 
 TRACELESS = np.array(
     [[1, 0, 0, -1, 0, 0], [-1, 0, 0, -1, 0, 2], [0, 1, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [0, 0, 0, 0, 1, 0]]

@@ -5,8 +5,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from dtidl_bids.core.filters import masked_gaussian
-from dtidl_bids.core.tiling import tiled
+from dtidl_bids.compute.filters import masked_gaussian
+from dtidl_bids.compute.tiling import tiled
 from dtidl_bids.estimators.canonical import CHANNELS, canonical_images
 from dtidl_bids.estimators.network import Network, Prediction, channels_last, initialise
 from dtidl_bids.estimators.noise import first_fit, in_noise_units

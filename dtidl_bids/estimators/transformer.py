@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from dtidl_bids.core.sampling import grid_points
+from dtidl_bids.compute.sampling import grid_points
 from dtidl_bids.estimators.canonical import CHANNELS, canonical_images
 from dtidl_bids.estimators.network import Network, Prediction, initialise
 from dtidl_bids.estimators.noise import describe, first_fit, in_noise_units

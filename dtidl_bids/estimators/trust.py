@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from dtidl_bids.base.types import Array, Json
+from dtidl_bids.compute.device import CPU
+from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core import tensor
-from dtidl_bids.core.device import CPU
 from dtidl_bids.core.gradients import Gradients, condition_number
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.selection import best_subset, tensor_volumes
-from dtidl_bids.core.tiling import bounding_box
-from dtidl_bids.core.types import Array, Json
 from dtidl_bids.estimators.fit import fit, measure, volumes_for
 from dtidl_bids.estimators.maps import TensorMaps, tensors_of, within
 from dtidl_bids.estimators.network import Network

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from dtidl_bids.core.errors import UsageError
-from dtidl_bids.core.weights_file import Weights, read_weights
+from dtidl_bids.base.errors import UsageError
+from dtidl_bids.compute.weights_file import Weights, read_weights
 from dtidl_bids.estimators.dodti import DoDTI
 from dtidl_bids.estimators.flexdti import FlexDTI
 from dtidl_bids.estimators.network import Network

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.device import CPU, as_float, map_chunks
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU, as_float, map_chunks
 from dtidl_bids.core.gradients import Gradients, quadratic_terms
-from dtidl_bids.core.types import Array
 
 CHUNK_VALUES = 1 << 19
 # Relative to the voxel's brightest volume, so that the fit does not depend on the intensity scale.

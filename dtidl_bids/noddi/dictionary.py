@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.device import map_chunks
+from dtidl_bids.compute.device import map_chunks
 from dtidl_bids.noddi import model
 from dtidl_bids.noddi.model import Diffusivities
 from dtidl_bids.noddi.nnls import nnls

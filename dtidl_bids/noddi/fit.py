@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU
 from dtidl_bids.core import tensor
-from dtidl_bids.core.device import CPU
-from dtidl_bids.core.errors import DataError
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.selection import tensor_volumes
-from dtidl_bids.core.types import Array
 from dtidl_bids.estimators.wlls import wlls
 from dtidl_bids.noddi import model
 from dtidl_bids.noddi.dictionary import fit_dictionary

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dtidl_bids.core.errors import BadFileError
+from dtidl_bids.base.errors import BadFileError
+from dtidl_bids.base.types import Array, Json
+from dtidl_bids.compute.weights_file import Weights, read_weights, write_weights
 from dtidl_bids.core.sphere import covariance, spread_directions
-from dtidl_bids.core.types import Array, Json
-from dtidl_bids.core.weights_file import Weights, read_weights, write_weights
 from dtidl_bids.noddi.model import Diffusivities, dispersion
 from dtidl_bids.noddi.shells import Protocol, Shells
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.errors import UsageError
+from dtidl_bids.base.errors import UsageError
 from dtidl_bids.core.settings import ISOTROPIC_DIFFUSIVITY, PARALLEL_DIFFUSIVITY
 
 NODES = 64

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.gradients import Gradients
-from dtidl_bids.core.types import Array
 
 B_STEP = 50
 # A shell below this b-value measures perfusion, not a second attenuation of tissue.

@@ -1,7 +1,1 @@
-"""The nipype graph: its nodes, running it, and the FSL interfaces."""
-
-import os
-
-# nipype asks a server for its latest version as it loads, unless told not to.
-os.environ.setdefault("NIPYPE_NO_ET", "1")
-os.environ.setdefault("NO_ET", "1")
+"""From a plan, through a graph, to a published scan."""

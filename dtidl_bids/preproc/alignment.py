@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from dtidl_bids.core.device import CPU
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc import dropouts
 from dtidl_bids.preproc.geometry import Pose
 from dtidl_bids.preproc.motion import estimate_motion, polish_motion

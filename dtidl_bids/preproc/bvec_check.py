@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from scipy import ndimage
 
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.filters import masked_gaussian
+from dtidl_bids.compute.sampling import inside, linear
 from dtidl_bids.core import tensor
-from dtidl_bids.core.filters import masked_gaussian
 from dtidl_bids.core.gradients import quadratic_terms
-from dtidl_bids.core.sampling import inside, linear
-from dtidl_bids.core.types import Array
 
 MIN_SLICES = 8
 STEP_MM = 6.0

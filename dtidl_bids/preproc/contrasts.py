@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.device import as_float
-from dtidl_bids.core.filters import gaussian
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import as_float
+from dtidl_bids.compute.filters import gaussian
+from dtidl_bids.compute.optimise import minimise
+from dtidl_bids.compute.sampling import inside, transform
 from dtidl_bids.core.frames import voxel_sizes
-from dtidl_bids.core.optimise import minimise
-from dtidl_bids.core.sampling import inside, transform
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc.geometry import HEAD_RADIUS_MM, Space, rigid_matrix, rigid_tensor
 
 POINTS = 30000

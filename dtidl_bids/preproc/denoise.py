@@ -7,8 +7,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from dtidl_bids.core.device import CPU, as_float, map_chunks
-from dtidl_bids.core.types import Array
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU, as_float, map_chunks
 
 CHUNK_VALUES = 1 << 20
 # Voxels around a mask: a rough one can miss some brain, and the head moves.

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.gradients import SHELL_GAP, Gradients
-from dtidl_bids.core.types import Array
 
 # The median of |ln(a / b)| up to which two images show the same thing.
 SAME_IMAGE = 0.2

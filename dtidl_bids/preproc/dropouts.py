@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core import sampling
-from dtidl_bids.core.device import as_float
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute import sampling
+from dtidl_bids.compute.device import as_float
 from dtidl_bids.core.frames import voxel_sizes
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc import prediction
 from dtidl_bids.preproc.geometry import Pose
 from dtidl_bids.preproc.series import Series

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from dtidl_bids.core import sampling
-from dtidl_bids.core.device import CPU, as_float
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute import sampling
+from dtidl_bids.compute.device import CPU, as_float
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc.contrasts import register_contrasts
 from dtidl_bids.preproc.geometry import MIN_JACOBIAN, Pose, Space
 from dtidl_bids.preproc.series import Series

@@ -6,10 +6,10 @@ from scipy import ndimage
 from skimage.filters import threshold_otsu
 from skimage.restoration import unwrap_phase
 
-from dtidl_bids.core.errors import DataError
-from dtidl_bids.core.filters import masked_gaussian
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.filters import masked_gaussian
 from dtidl_bids.core.frames import voxel_sizes
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc.field import Field
 
 SMOOTHING_MM = 1.5

@@ -13,11 +13,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from dtidl_bids.core.device import as_float
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import as_float
+from dtidl_bids.compute.filters import gradient
+from dtidl_bids.compute.sampling import linear, transform
 from dtidl_bids.core.encoding import Encoding
-from dtidl_bids.core.filters import gradient
-from dtidl_bids.core.sampling import linear, transform
-from dtidl_bids.core.types import Array
 
 MIN_JACOBIAN = 0.05
 # Turns radians into mm, so that an optimiser's unknowns are of one size.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.core.types import Array
 
 
 def drift_order(is_b0: Array) -> int:

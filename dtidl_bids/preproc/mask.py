@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
 
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.core.types import Array
 
 # In a slab thinner than this, slices need not be neighbours and there is no 3D shape to rely on.
 MIN_SLICES_FOR_3D = 5

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core import sampling
-from dtidl_bids.core.device import as_float, map_chunks
-from dtidl_bids.core.filters import gaussian
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute import sampling
+from dtidl_bids.compute.device import as_float, map_chunks
+from dtidl_bids.compute.filters import gaussian
 from dtidl_bids.core.frames import voxel_sizes
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc import prediction
 from dtidl_bids.preproc.contrasts import register_contrasts
 from dtidl_bids.preproc.geometry import Pose, rigid_matrix

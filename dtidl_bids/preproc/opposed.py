@@ -11,14 +11,14 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from dtidl_bids.core import sampling
-from dtidl_bids.core.device import CPU, as_float
-from dtidl_bids.core.filters import gaussian, gradient, masked_gaussian
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute import sampling
+from dtidl_bids.compute.device import CPU, as_float
+from dtidl_bids.compute.filters import gaussian, gradient, masked_gaussian
+from dtidl_bids.compute.optimise import minimise
+from dtidl_bids.compute.splines import expand, spline_bases
 from dtidl_bids.core.frames import array_to_scanner, voxel_sizes
-from dtidl_bids.core.optimise import minimise
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.core.splines import expand, spline_bases
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc.field import Field, unfold
 from dtidl_bids.preproc.geometry import HEAD_RADIUS_MM, Pose, View, rigid_matrix, rigid_tensor
 from dtidl_bids.preproc.series import Series, resample

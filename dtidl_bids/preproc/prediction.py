@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.sphere import covariance
-from dtidl_bids.core.types import Array
 
 # With fewer volumes in a shell, the others say too little about what one of them should look like.
 MIN_VOLUMES = 12

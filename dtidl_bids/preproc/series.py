@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core import sampling
-from dtidl_bids.core.device import CPU, as_float, map_chunks
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute import sampling
+from dtidl_bids.compute.device import CPU, as_float, map_chunks
 from dtidl_bids.core.frames import array_to_scanner, same_grid
 from dtidl_bids.core.gradients import Gradients, join
 from dtidl_bids.core.scan import Scan, run_numbers
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc.geometry import Pose, Space, View
 
 # A voxel that left the field of view in more of the volumes than this holds too little that was measured.

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.device import CPU, as_float, map_chunks
-from dtidl_bids.core.types import Array
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU, as_float, map_chunks
 
 # To each side. The shift is then known to 1/40 voxel; finer steps change the result by far less than the noise.
 SHIFTS = 10

@@ -1,1 +1,1 @@
-"""Quality metrics, figures and HTML reports."""
+"""Quality metrics and verdicts."""

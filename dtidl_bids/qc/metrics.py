@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.frames import array_to_scanner
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.tensor import WHITE_MATTER_FA
-from dtidl_bids.core.types import Array
 from dtidl_bids.preproc.alignment import Alignment, framewise_displacement
 
 Metrics = dict[str, float]

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtidl_bids.core.types import Array
+from dtidl_bids.base.types import Array
 from dtidl_bids.qc.metrics import Metrics
-from dtidl_bids.tracts.registration import MIN_CORRELATION, MIN_DICE
+from dtidl_bids.registration.nonlinear import MIN_CORRELATION, MIN_DICE
 
 LEVELS = ("pass", "check", "fail")
 OUTLIER_Z = 3.5

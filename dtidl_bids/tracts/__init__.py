@@ -1,1 +1,1 @@
-"""Tractometry: registration to the template, tracking, recognising tracts, and their profiles."""
+"""Tractometry: tracking, recognising tracts, and their profiles."""

@@ -7,10 +7,10 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from dtidl_bids.core.device import CPU, as_float
-from dtidl_bids.core.sampling import linear
-from dtidl_bids.core.types import Array
-from dtidl_bids.tracts.registration import Warp
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU, as_float
+from dtidl_bids.compute.sampling import linear
+from dtidl_bids.registration.nonlinear import Warp
 from dtidl_bids.tracts.rules import Box, Rule, select
 from dtidl_bids.tracts.streamlines import Streamlines
 

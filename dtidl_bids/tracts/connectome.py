@@ -6,9 +6,9 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.frames import voxel_sizes
-from dtidl_bids.core.types import Array
 from dtidl_bids.tracts.streamlines import Streamlines
 
 # Tracking stops short of the cortex, so an end takes the nearest label within this distance.

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core.gradients import Gradients, count_directions
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.core.types import Array
 
 # Of the brain's 75th percentile of FA: 0.25 and 0.14 in an adult, less in a newborn.
 SEED_FA = 0.65

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dtidl_bids.core.errors import DataError
-from dtidl_bids.core.types import Array, Json
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array, Json
 from dtidl_bids.tracts.streamlines import Streamlines
 
 FORMAT_VERSION = 1

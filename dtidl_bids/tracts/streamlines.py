@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dtidl_bids.core.types import Array
+from dtidl_bids.base.types import Array
 
 
 @dataclass(frozen=True, eq=False)

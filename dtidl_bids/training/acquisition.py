@@ -7,10 +7,10 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from dtidl_bids.core.filters import along, gradient
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.filters import along, gradient
 from dtidl_bids.core.gradients import Gradients, condition_number
 from dtidl_bids.core.sphere import spread_directions
-from dtidl_bids.core.types import Array
 from dtidl_bids.estimators.parameters import Measurement, anisotropy, design_matrix
 from dtidl_bids.training.anatomy import Patch, draw_patch, log_uniform, smooth_field
 from dtidl_bids.training.heads import Head

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 from torch.nn import functional
 
-from dtidl_bids.core.types import Array
+from dtidl_bids.base.types import Array
 from dtidl_bids.estimators.parameters import traceless_rotation
 from dtidl_bids.training.heads import Head
 

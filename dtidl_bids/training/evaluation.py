@@ -8,12 +8,12 @@ import torch
 from scipy import ndimage
 from skimage.metrics import structural_similarity
 
+from dtidl_bids.base.types import Array
 from dtidl_bids.core import tensor
 from dtidl_bids.core.gradients import Gradients, condition_number, count_directions
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.selection import best_subset
 from dtidl_bids.core.tensor import WHITE_MATTER_FA
-from dtidl_bids.core.types import Array
 from dtidl_bids.estimators.fit import fit
 from dtidl_bids.estimators.maps import TensorMaps, tensors_of, within
 from dtidl_bids.estimators.trust import prediction_error

@@ -7,13 +7,13 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU, voxel_budget
+from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core import tensor
-from dtidl_bids.core.device import CPU, voxel_budget
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.selection import tensor_volumes
-from dtidl_bids.core.tiling import bounding_box
-from dtidl_bids.core.types import Array
 from dtidl_bids.estimators.fit import measure
 from dtidl_bids.estimators.network import Network
 from dtidl_bids.estimators.parameters import from_tensors

@@ -12,8 +12,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
-from dtidl_bids.core.errors import BadFileError, DtidlError
-from dtidl_bids.core.files import atomic
+from dtidl_bids.base.errors import BadFileError, DtidlError
+from dtidl_bids.base.files import atomic
 
 CHECKPOINT_VERSION = "1"
 CHECKPOINT_SECONDS = 60

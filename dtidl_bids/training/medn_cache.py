@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from filelock import FileLock
 
-from dtidl_bids.core.files import require_writable
+from dtidl_bids.base.files import require_writable
+from dtidl_bids.compute.weights_file import Weights
 from dtidl_bids.core.gradients import Gradients
-from dtidl_bids.core.weights_file import Weights
 from dtidl_bids.noddi import medn
 from dtidl_bids.noddi.medn import MEDN, TableNetwork
 from dtidl_bids.noddi.model import Diffusivities

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dtidl_bids.core.device import CPU
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.device import CPU
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.sphere import spread_directions
-from dtidl_bids.core.types import Array
 from dtidl_bids.noddi import model
 from dtidl_bids.noddi.fit import fit_voxels
 from dtidl_bids.noddi.medn import TableNetwork

@@ -9,8 +9,8 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from dtidl_bids.base.types import Json
 from dtidl_bids.core.gradients import Gradients
-from dtidl_bids.core.types import Json
 from dtidl_bids.estimators.network import Network
 from dtidl_bids.training import acquisition, anatomy
 from dtidl_bids.training.acquisition import Batch, draw_batch, draw_table

@@ -7,8 +7,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from dtidl_bids.bids import images
 from dtidl_bids.cli import app, options
+from dtidl_bids.inputs import images
 from tests.support import datasets
 from tests.support.datasets import ball, sibling, table, write_series
 

@@ -39,3 +39,9 @@ def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_example_stage_is_the_real_one():
+    example = (ROOT / "docs/architecture.md").read_text().split("```")[1].splitlines()[1:]
+    assert len(example) > 20
+    assert set(example) <= set((ROOT / "dtidl_bids/stages/unringing.py").read_text().splitlines())

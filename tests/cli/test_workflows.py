@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dtidl_bids.pipeline.plugins import read_plugin
+from dtidl_bids.engine.plugins import read_plugin
 from tests.support.datasets import directions, table, write_series
 
 WORKFLOWS = Path(__file__).parents[2] / "workflows"

@@ -7,10 +7,11 @@ from nibabel import aff2axcodes
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
-from dtidl_bids.bids.dataset import Dataset
-from dtidl_bids.bids.tables import read_table, write_table
 from dtidl_bids.core.frames import Reorientation, array_to_scanner, file_to_array
 from dtidl_bids.core.gradients import Gradients
+from dtidl_bids.derivatives.images import write_table
+from dtidl_bids.inputs.dataset import Dataset
+from dtidl_bids.inputs.tables import read_table
 from tests.support.datasets import file_axes, table
 
 SHAPE = (3, 4, 5)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
 from dtidl_bids.core.gradients import Gradients, condition_number, count_directions
 from dtidl_bids.core.selection import best_subset, tensor_volumes
 from tests.support.datasets import OBLIQUE, directions

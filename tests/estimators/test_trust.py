@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from dtidl_bids.core.weights_file import write_weights
+from dtidl_bids.compute.weights_file import write_weights
 from dtidl_bids.estimators.weights import load_weights
 from tests.support import datasets
 from tests.support.datasets import ball, grid, table, write_series

@@ -5,7 +5,7 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from dtidl_bids.core.errors import BadFileError
+from dtidl_bids.base.errors import BadFileError
 from dtidl_bids.estimators.weights import NETWORKS, load_weights, shipped
 
 SCORE_ONLY = {"sherbrooke", "uih", "multishell"}

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from dtidl_bids.cli import tools
-from dtidl_bids.core.device import CPU
+from dtidl_bids.compute.device import CPU
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.noddi.fit import fit_voxels
 from dtidl_bids.noddi.model import Diffusivities

@@ -1,7 +1,7 @@
 """Real scans as the package holds them."""
 
-from dtidl_bids.bids.dataset import Dataset
-from dtidl_bids.bids.inputs import describe
+from dtidl_bids.inputs.dataset import Dataset
+from dtidl_bids.inputs.series import describe
 from tests.support import real
 
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from dtidl_bids.core.errors import DataError
+from dtidl_bids.base.errors import DataError
 from dtidl_bids.tracts.rules import SHIPPED, parse_rules, select
 from dtidl_bids.tracts.streamlines import Streamlines
 from tests.support import atlas

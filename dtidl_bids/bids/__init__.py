@@ -1,1 +1,0 @@
-"""Finding and reading inputs, planning, and naming and writing derivatives."""

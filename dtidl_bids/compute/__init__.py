@@ -1,0 +1,1 @@
+"""Devices, tiling, sampling, filters, splines and the optimiser."""

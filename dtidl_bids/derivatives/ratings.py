@@ -1,0 +1,28 @@
+"""The ratings that the group page exports."""
+
+from pathlib import Path
+
+from dtidl_bids.base.errors import BadFileError
+from dtidl_bids.base.types import Json
+from dtidl_bids.derivatives.columns import from_text
+from dtidl_bids.inputs.spreadsheets import plain_heading, read_rows
+from dtidl_bids.inputs.text import to_number
+
+RATINGS = ("accept", "reject", "")
+RATINGS_VERSION = "1"
+
+
+def read_ratings(path: Path) -> dict[str, Json]:
+    ratings = {}
+    for scan, cells in read_rows(path, "scan").items():
+        row = {plain_heading(name): cell for name, cell in cells.items()}
+        if to_number(version := row.get("format_version") or RATINGS_VERSION) != to_number(RATINGS_VERSION):
+            raise BadFileError(path, f"its format_version is {version}, and this release reads {RATINGS_VERSION}")
+        if (rating := row.get("rating", "?").lower()) not in RATINGS:
+            raise BadFileError(path, f"the rating of {scan} must be accept, reject or empty")
+        ratings[scan] = {
+            "rating": rating,
+            "comment": from_text(row.get("comment", "")),
+            "rated_at": row.get("rated_at", ""),
+        }
+    return ratings

@@ -1,0 +1,1 @@
+"""Finding, validating and reading what users bring, and joining runs into scans."""

@@ -1,0 +1,49 @@
+"""Deciding which runs are merged into one scan, and what the scan is called."""
+
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from dtidl_bids.inputs.names import Entities, shared_entities, stem
+from dtidl_bids.inputs.series import Input
+
+# Runs may differ in these and still be one protocol.
+REPEATS = ("run", "dir", "part")
+
+
+def split(runs: list[Input], key: Callable[[Input], Hashable]) -> list[list[Input]]:
+    groups: dict[Hashable, list[Input]] = {}
+    for run in runs:
+        groups.setdefault(key(run), []).append(run)
+    return list(groups.values())
+
+
+def labels(entities: Entities) -> Hashable:
+    return tuple((key, value) for key, value in entities.items() if key not in REPEATS)
+
+
+def protocol(run: Input) -> Hashable:
+    """A MultipartID joins runs whatever their labels; without one, labels and acquisition must agree."""
+    if parts := run.labels("MultipartID"):
+        return run.entities.get("ses"), *parts
+    return labels(run.entities), tuple(np.sort(run.voxel_sizes).round(2)), round(run.number("EchoTime") or 0, 3)
+
+
+def distortion(run: Input) -> Hashable:
+    """Runs that differ in this are warped differently. Where the polarity is unknown, a dir label may tell."""
+    encoding = run.encoding
+    return encoding.phase_axis, encoding.polarity or run.entities.get("dir"), round(encoding.readout_time or 0, 3)
+
+
+def shim(run: Input) -> Hashable:
+    return tuple(run.labels("ShimSetting"))
+
+
+def name_groups(groups: list[list[Input]]) -> list[Entities]:
+    """The entities that each group's runs share; where two groups would then clash, those of their first runs."""
+    shared = [shared_entities([run.output_entities for run in runs]) for runs in groups]
+    stems = [stem(name) for name in shared]
+    return [
+        runs[0].output_entities if stems.count(stem(name)) > 1 else name
+        for name, runs in zip(shared, groups, strict=True)
+    ]

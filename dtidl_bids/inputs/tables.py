@@ -1,0 +1,30 @@
+"""Reading .bval and .bvec files."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dtidl_bids.base.errors import BadFileError, blaming
+from dtidl_bids.base.types import Array
+from dtidl_bids.core.gradients import Gradients, unit_table
+from dtidl_bids.inputs.dataset import Dataset
+
+
+def read_bvals(dataset: Dataset, path: Path, volumes: int) -> Array:
+    table = dataset.numbers(path)
+    if min(table.shape) != 1:
+        raise BadFileError(path, f"it must be one row of b-values, but has {len(table)} rows of {table.shape[1]}")
+    if table.size != volumes:
+        raise BadFileError(path, f"it has {table.size} b-values, but the image has {volumes} volumes")
+    if table.min() < 0:
+        raise BadFileError(path, f"it has a negative b-value, {table.min():g}")
+    if volumes > 6 and table.min() == 0 and 0.3 < np.median(table) <= table.max() < 4:
+        raise BadFileError(path, f"its largest b-value is {table.max():g}; b-values must be in s/mm^2, such as 1000")
+    return table.flatten()
+
+
+def read_table(dataset: Dataset, bval: Path, bvec: Path, volumes: int, b0_threshold: float) -> Gradients:
+    """The table in the file's own axes, with unit vectors."""
+    bvals, vectors = read_bvals(dataset, bval, volumes), dataset.numbers(bvec)
+    with blaming(bvec):
+        return unit_table(bvals, vectors, b0_threshold)

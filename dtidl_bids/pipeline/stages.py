@@ -1,0 +1,47 @@
+"""The stages, in the order in which they are planned, built and reported."""
+
+from typing import Any
+
+from dtidl_bids.derivatives.records import Record
+from dtidl_bids.stages import (
+    bvec_check,
+    denoising,
+    drift,
+    motion,
+    noddi,
+    quality,
+    reading,
+    series,
+    susceptibility,
+    template,
+    tensor,
+    tracts,
+    unringing,
+)
+from dtidl_bids.stages.stage import Stage
+
+STAGES: tuple[Stage[Any], ...] = (
+    reading.STAGE,
+    bvec_check.STAGE,
+    denoising.STAGE,
+    unringing.STAGE,
+    susceptibility.STAGE,
+    motion.STAGE,
+    drift.STAGE,
+    series.STAGE,
+    tensor.STAGE,
+    noddi.STAGE,
+    template.STAGE,
+    tracts.STAGE,
+    quality.STAGE,
+)
+
+
+def sentences(record: Record) -> list[str]:
+    """For the methods paragraph."""
+    return [
+        stage.sentence(entry, record.metrics)
+        for stage in STAGES
+        for entry in record.steps
+        if entry["Step"] == stage.name
+    ]

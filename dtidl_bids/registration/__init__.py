@@ -1,0 +1,1 @@
+"""Registering a scan to the template."""

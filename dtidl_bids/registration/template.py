@@ -1,0 +1,53 @@
+"""The two images that registration compares, tissue and white matter, of the template and of a diffusion scan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtidl_bids.base.types import Array
+
+FREE_WATER_MD = 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """`images` is (2, X, Y, Z), each from 0 to 1."""
+
+    images: Array
+    affine: Array
+
+
+def mni_tissue() -> Channels:
+    """ICBM152 2009a, from nilearn's wheel."""
+    # nilearn takes a second to load, and only this stage needs it.
+    from nilearn import datasets
+
+    grey, white = datasets.load_mni152_gm_template(), datasets.load_mni152_wm_template()
+    maps = [image.get_fdata(dtype=np.float32) for image in (grey, white)]
+    return Channels(np.stack([(maps[0] + maps[1]).clip(0, 1), maps[1]]), grey.affine)
+
+
+def diffusion_tissue(fa: Array, md: Array, mask: Array, affine: Array) -> Channels:
+    """Both are scaled by the scan's own values, so that b-value and age matter little."""
+    typical, high = np.median(md[mask]), np.percentile(fa[mask], 75)
+    fluid = max(min(FREE_WATER_MD, 3.2 * typical), 1.5 * typical)
+    tissue = ((fluid - md) / (fluid - 1.1 * typical)).clip(0, 1) * mask
+    white = ((fa / high - 0.4) / 0.55).clip(0, 1) * tissue
+    return Channels(np.stack([tissue, white]).astype(np.float32), affine)
+
+
+def mni_t1() -> Channels:
+    from nilearn import datasets
+
+    image = datasets.load_mni152_template()
+    return t1_channels(
+        image.get_fdata(dtype=np.float32), datasets.load_mni152_brain_mask().get_fdata() > 0, image.affine
+    )
+
+
+def t1_channels(t1: Array, mask: Array, affine: Array) -> Channels:
+    """For tying another template to this one: the brain, and its T1 contrast."""
+    low, high = np.percentile(t1[mask], [5, 95])
+    return Channels(
+        np.stack([mask, ((t1 - low) / max(high - low, 1e-12)).clip(0, 1) * mask]).astype(np.float32), affine
+    )

@@ -1,0 +1,66 @@
+"""Rows of slices through a brain, with the subject's left on the right as radiologists show it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dtidl_bids.base.types import Array
+from dtidl_bids.compute.tiling import bounding_box
+from dtidl_bids.reports.figures import WIDTH_INCHES
+
+AXIAL_SHARES = (0.2, 0.38, 0.55, 0.75)
+MIN_SLICES_FOR_SIDE_VIEWS = 10
+MARGIN_MM = 10
+
+
+@dataclass(frozen=True)
+class Scale:
+    low: float
+    high: float
+    label: str
+    colours: str = "gray"
+
+
+def _cuts(mask: Array) -> list[tuple[int, int]]:
+    """(axis, position) of each slice to show."""
+    box = bounding_box(mask)
+
+    def at(axis: int, share: float) -> tuple[int, int]:
+        return axis, int(box[axis].start + share * (box[axis].stop - box[axis].start))
+
+    if min(mask.shape) < MIN_SLICES_FOR_SIDE_VIEWS:
+        return list(dict.fromkeys(at(int(np.argmin(mask.shape)), share) for share in AXIAL_SHARES))
+    return [*(at(2, share) for share in AXIAL_SHARES), at(1, 0.5), at(0, 0.46)]
+
+
+def mosaic(volume: Array, mask: Array, voxel_sizes: Array, scale: Scale | None, outline: Array | None = None) -> Figure:
+    """A scalar volume on a scale, or an RGB one with none."""
+    box = bounding_box(mask, round(MARGIN_MM / voxel_sizes.min()))
+    volume, mask = volume[box], mask[box]
+    cuts = _cuts(mask)
+    extents = [np.delete(mask.shape * voxel_sizes, axis) for axis, _ in cuts]
+    widths = [width for width, _ in extents]
+    height = min(0.93 * WIDTH_INCHES * max(tall for _, tall in extents) / sum(widths), 3.6)
+    figure = Figure(figsize=(WIDTH_INCHES, height), facecolor="black")
+    layout = {"left": 0.005, "right": 0.925, "top": 1, "bottom": 0, "wspace": 0.02}
+    panels = figure.subplots(1, len(cuts), squeeze=False, width_ratios=widths, gridspec_kw=layout)[0]
+    for panel, (axis, position), (wide, tall) in zip(panels, cuts, extents, strict=True):
+        plane = np.swapaxes(volume.take(position, axis), 0, 1)
+        shown = panel.imshow(
+            plane, scale.colours if scale else None, origin="lower", extent=(0, wide, 0, tall), interpolation="nearest"
+        )
+        if scale:
+            shown.set_clim(scale.low, scale.high)
+        if outline is not None and (edge := outline[box].take(position, axis).T).any() and not edge.all():
+            panel.contour(edge, [0.5], colors="#ff5a4f", linewidths=0.9, origin="lower", extent=(0, wide, 0, tall))
+        for x, letter in zip((0.01, 0.99), "PA" if axis == 0 else "RL", strict=True):
+            panel.text(
+                x, 0.5, letter, color="#f4d03f", size=9, ha="left" if x < 0.5 else "right", transform=panel.transAxes
+            )
+        panel.set_axis_off()
+    if scale:
+        bar = figure.colorbar(shown, cax=figure.add_axes((0.932, 0.12, 0.008, 0.76)))
+        bar.set_label(scale.label, color="white", size=8)
+        bar.ax.tick_params(colors="white", labelsize=8)
+    return figure

@@ -1,0 +1,176 @@
+"""Running topup, applytopup and eddy on scans. Their files are written to the current folder."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from dtidl_bids.base.errors import DtidlError
+from dtidl_bids.base.types import Array
+from dtidl_bids.core.encoding import Encoding
+from dtidl_bids.core.gradients import join
+from dtidl_bids.core.scan import Scan
+from dtidl_bids.derivatives.images import write_image, write_table
+from dtidl_bids.preproc.alignment import Alignment
+from dtidl_bids.preproc.field import Field
+from dtidl_bids.stages.fsl.frame import Frame
+from dtidl_bids.stages.fsl.interfaces import ApplyTopup, Eddy, Topup, command
+from dtidl_bids.stages.fsl.programs import Programs, takes_thread_count
+
+CONFIG_LEVELS = 9
+TOPUP_FILES = {"in_topup_fieldcoef": "topup_fieldcoef.nii", "in_topup_movpar": "topup_movpar.txt"}
+# Below this many directions, or on half a sphere, eddy currents are better tied to the gradient.
+SECOND_LEVEL_BELOW = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """topup's own result, for applytopup and eddy: the contents of its files, and a row for each image."""
+
+    files: dict[str, bytes]
+    encodings: list[Encoding]
+
+    def write(self) -> dict[str, str]:
+        for name, content in self.files.items():
+            Path(name).write_bytes(content)
+        return TOPUP_FILES
+
+
+def topup(images: list[Scan], programs: Programs, threads: int) -> tuple[Field, Coefficients]:
+    assert programs.topup is not None
+    frame, encodings = Frame.of(images[0]), [image.encoding for image in images]
+    stack = np.concatenate([image.data for image in images], axis=3)
+    options: dict[str, Any] = {"nthr": threads} if takes_thread_count(programs.topup) else {}
+    if any(length % 2 for length in stack.shape[:3]):
+        options["subsamp"] = [1] * CONFIG_LEVELS
+    interface = Topup(
+        in_file=_write("b0s.nii", stack, frame),
+        encoding_file=_write_text("acqparams.txt", frame.acqparams(encodings)),
+        out_base="topup",
+        out_field="field.nii",
+        out_corrected="unwarped.nii",
+        **options,
+        **command(programs.topup, threads),
+    )
+    _run(interface, programs.topup)
+    field = Field(_read("field.nii", frame), _read("unwarped.nii", frame).mean(axis=3), images[0].affine)
+    return field, Coefficients({name: Path(name).read_bytes() for name in TOPUP_FILES.values()}, encodings)
+
+
+def apply_topup(runs: list[Scan], rows: list[int], coefficients: Coefficients, programs: Programs) -> Alignment:
+    """`rows` gives each run's row among topup's images, from 0. The runs share a grid."""
+    assert programs.applytopup is not None
+    frame, parts = Frame.of(runs[0]), []
+    # One call a run: given several, applytopup averages them.
+    for run, row in zip(runs, rows, strict=True):
+        interface = ApplyTopup(
+            in_files=[_write("run.nii", run.data, frame)],
+            encoding_file=_write_text("acqparams.txt", frame.acqparams(coefficients.encodings)),
+            in_index=[row + 1],
+            out_corrected="corrected.nii",
+            datatype="float",
+            **coefficients.write(),
+            **command(programs.applytopup, 1),
+        )
+        _run(interface, programs.applytopup)
+        parts.append(_read("corrected.nii", frame).reshape(run.data.shape).clip(0))
+    scan = replace(runs[0], data=np.concatenate(parts, axis=3), gradients=join([run.gradients for run in runs]))
+    return Alignment(scan, np.ones(scan.data.shape[:3], dtype=bool))
+
+
+def eddy(
+    scan: Scan,
+    mask: Array,
+    encodings: list[Encoding],
+    rows: Array,
+    field: Coefficients | Array | None,
+    programs: Programs,
+    threads: int,
+    gpu: bool,
+) -> Alignment:
+    """`rows` gives each volume's place in `encodings`, which with topup's coefficients must be its own."""
+    frame = Frame.of(scan)
+    # eddy's reference is its first volume, and the field was found at the first b0.
+    first = int(scan.gradients.is_b0.argmax())
+    order = np.r_[first, np.delete(np.arange(len(rows)), first)]
+    write_table(Path("dwi.bvec"), scan.gradients[order].rotated(frame.forward.matrix), frame.affine)
+    inputs: dict[str, Any] = {
+        "in_file": _write("dwi.nii", scan.data[..., order], frame),
+        "in_mask": _write("mask.nii", mask, frame),
+        "in_acqp": _write_text("acqparams.txt", frame.acqparams(encodings)),
+        "in_index": _write_text("index.txt", " ".join(str(row + 1) for row in rows[order]) + "\n"),
+        "in_bval": "dwi.bval",
+        "in_bvec": "dwi.bvec",
+        "out_base": "eddy",
+        "slm": "linear" if _poorly_sampled(scan) else "none",
+        "outlier_type": "sw",
+        **dict.fromkeys(("repol", "is_shelled", "cnr_maps", "initrand"), True),
+    }
+    if isinstance(field, Coefficients):
+        inputs |= field.write()
+    elif field is not None:
+        inputs["field"] = _write("field.nii", field, frame)
+    notes = _run_eddy(inputs, programs, threads, gpu)
+    return replace(_eddy_results(scan, frame, np.argsort(order)), notes=notes)
+
+
+def _poorly_sampled(scan: Scan) -> bool:
+    bvecs = scan.gradients.bvecs[~scan.gradients.is_b0]
+    return len(bvecs) < SECOND_LEVEL_BELOW or bool(np.linalg.norm(bvecs.mean(axis=0)) > 0.2)
+
+
+def _run_eddy(inputs: dict[str, Any], programs: Programs, threads: int, gpu: bool) -> tuple[str, ...]:
+    notes: tuple[str, ...] = ()
+    if gpu and programs.eddy_gpu:
+        try:
+            _run(Eddy(**inputs, **command(programs.eddy_gpu, 1)), programs.eddy_gpu)
+            return notes
+        except DtidlError as error:
+            if programs.eddy_cpu is None:
+                raise
+            notes = (f"eddy ran on the CPU, because {error}",)
+    assert programs.eddy_cpu is not None
+    options = {"nthr": threads} if takes_thread_count(programs.eddy_cpu) else {}
+    _run(Eddy(num_threads=threads, **inputs, **options, **command(programs.eddy_cpu, threads)), programs.eddy_cpu)
+    return notes
+
+
+def _eddy_results(scan: Scan, frame: Frame, order: Array) -> Alignment:
+    bvecs = np.loadtxt("eddy.eddy_rotated_bvecs").T[order]
+    # eddy writes NaN for a zero vector.
+    gradients = replace(scan.gradients, bvecs=np.nan_to_num(bvecs)).rotated(frame.backward.matrix)
+    return Alignment(
+        replace(scan, data=_read("eddy.nii", frame)[..., order].clip(0), gradients=gradients),
+        np.ones(scan.data.shape[:3], dtype=bool),
+        frame.motion(np.loadtxt("eddy.eddy_parameters")[order]),
+        np.loadtxt("eddy.eddy_outlier_map", skiprows=1)[order] > 0,
+        ~scan.gradients.is_b0,
+        contrast_to_noise=_read("eddy.eddy_cnr_maps.nii", frame),
+    )
+
+
+def _run(interface: Any, program: Path) -> None:
+    result = interface.run(ignore_exception=True)
+    runtime = result.runtime
+    output = f"{getattr(runtime, 'stdout', '')}\n{getattr(runtime, 'stderr', '')}".strip()
+    log = Path(f"{program.name}.log").absolute()
+    log.write_text(f"{interface.cmdline}\n{output}\n{getattr(runtime, 'traceback', '')}\n", encoding="utf-8")
+    if getattr(runtime, "returncode", None) != 0 or result.outputs is None:
+        last = output.rpartition("\n")[2] or "it did not write its results"
+        raise DtidlError(f"{program.name} failed: {last} (see {log})")
+
+
+def _write(name: str, data: Array, frame: Frame) -> str:
+    write_image(Path(name), frame.forward.data(data), frame.affine)
+    return name
+
+
+def _write_text(name: str, text: str) -> str:
+    Path(name).write_text(text)
+    return name
+
+
+def _read(name: str, frame: Frame) -> Array:
+    return np.nan_to_num(frame.backward.data(nib.Nifti1Image.from_filename(name).get_fdata(dtype=np.float32)))

@@ -1,0 +1,168 @@
+"""The corrected series: joining runs that no motion correction has joined, the mask, and writing them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.types import Array, Json
+from dtidl_bids.core.scan import Scan, run_numbers
+from dtidl_bids.derivatives.confounds import write_confounds
+from dtidl_bids.derivatives.images import write_table, write_volume
+from dtidl_bids.derivatives.results import Results
+from dtidl_bids.derivatives.sidecars import shared_metadata, sources
+from dtidl_bids.engine.graph import Key
+from dtidl_bids.inputs.scans import ScanFiles
+from dtidl_bids.preproc import alignment, intensity
+from dtidl_bids.preproc.alignment import Alignment
+from dtidl_bids.preproc.bvec_check import Coherence
+from dtidl_bids.preproc.mask import brain_mask
+from dtidl_bids.qc import metrics
+from dtidl_bids.reports.blocks import heading, picture
+from dtidl_bids.reports.comparisons import Look, before_and_after
+from dtidl_bids.reports.mosaic import Scale, mosaic
+from dtidl_bids.stages import drift
+from dtidl_bids.stages.bvec_check import FIXES
+from dtidl_bids.stages.choice import Choice
+from dtidl_bids.stages.fsl import backend
+from dtidl_bids.stages.fsl.programs import Programs
+from dtidl_bids.stages.graph import Output, ScanGraph, save_picture, staging_folder
+from dtidl_bids.stages.reading import RUNS, raw, rough_mask
+from dtidl_bids.stages.stage import Stage
+from dtidl_bids.stages.susceptibility import FIELD, TOPUP_ROWS, MeasuredField
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    alignment: Alignment
+    mask: Array
+    gains: Array
+    run_numbers: Array
+
+    @property
+    def scan(self) -> Scan:
+        return self.alignment.scan
+
+
+CORRECTED = Key[Corrected]("corrected")
+# The plan's entries that led to it.
+HISTORY = Key[list[Json]]("history")
+
+
+class Parts(NamedTuple):
+    """What a corrected series is made from."""
+
+    runs: list[Scan]
+    fixes: list[Coherence] | None
+    field: MeasuredField | None
+    topup_rows: list[int] | None
+    drift: bool
+
+    @classmethod
+    def of(cls, graph: ScanGraph) -> "Parts":
+        return cls(graph[RUNS], graph.get(FIXES), graph.get(FIELD), graph.get(TOPUP_ROWS), graph.runs(drift.STAGE.name))
+
+    @property
+    def scans(self) -> list[Scan]:
+        """The runs, with their tables fixed if that was asked for."""
+        if self.fixes is None:
+            return self.runs
+        return [
+            replace(s, gradients=s.gradients.rotated(c.correction)) for s, c in zip(self.runs, self.fixes, strict=True)
+        ]
+
+    def finish(self, aligned: Alignment) -> Corrected:
+        mask, numbers = brain_mask(aligned.scan) & aligned.in_view, run_numbers(self.runs)
+        if not mask.any():
+            raise DataError("its runs have no part of the brain in common")
+        gains = intensity.gains(aligned.scan, numbers, mask, self.drift)
+        for number in np.flatnonzero(gains != 1):
+            aligned.scan.data[..., number] *= np.float32(gains[number])
+        return Corrected(aligned, mask, gains, numbers)
+
+
+def build(graph: ScanGraph, choice: Choice) -> None:
+    parts, first = Parts.of(graph), graph.scan.runs[0]
+    mask = rough_mask(graph, first)
+    if graph.get(CORRECTED) is None:
+        if parts.runs == [raw(graph, first)] and parts.field is None and not parts.drift:
+            graph[CORRECTED] = graph.step("merge", as_given, parts=parts, mask=mask)
+        else:
+            graph[CORRECTED] = graph.step(
+                "merge", merge, parts=parts, programs=graph.machine.programs, device=graph.device
+            )
+    graph[HISTORY] = list(graph.entries)
+    about = {"Sources": sources(graph.images), "Plan": graph[HISTORY]}
+    graph.output("series", write, scan=graph.scan, parts=parts, corrected=graph[CORRECTED], mask=mask, about=about)
+
+
+def as_given(parts: Parts, mask: Array) -> Corrected:
+    """A single run that nothing has changed, whose first mask therefore stands."""
+    return Corrected(alignment.merge(parts.scans), mask, np.ones(len(parts.runs[0].gradients)), run_numbers(parts.runs))
+
+
+def merge(parts: Parts, programs: Programs, device: torch.device) -> Corrected:
+    if parts.field and parts.field.coefficients and parts.topup_rows:
+        return parts.finish(backend.apply_topup(parts.scans, parts.topup_rows, parts.field.coefficients, programs))
+    return parts.finish(alignment.merge(parts.scans, parts.field.hz if parts.field else None, device))
+
+
+def write(scan: ScanFiles, parts: Parts, corrected: Corrected, mask: Array, about: Json) -> Output:
+    found, series, folder = corrected.alignment, corrected.scan, staging_folder()
+
+    def save(ending: str, data: Array, sidecar: Json) -> None:
+        write_volume(folder, f"{scan.name}_{ending}", data, series.affine, sidecar | about)
+
+    save("desc-preproc_dwi", series.data, shared_metadata(scan.runs) | {"SkullStripped": False})
+    write_table(folder / f"{scan.name}_desc-preproc_dwi.bvec", series.gradients, series.affine)
+    save("desc-brain_mask", corrected.mask, {"Type": "Brain"})
+    save("dwiref", series.mean_b0(), {"Description": "The mean of the corrected b0 volumes", "SkullStripped": False})
+    write_confounds(
+        folder, scan.name, found, corrected.gains, corrected.run_numbers, [run.path.name for run in scan.runs]
+    )
+    old, new, measured = (
+        Look.of(parts.runs[0], mask),
+        Look.of(series, mask),
+        metrics.of_motion(found, corrected.run_numbers),
+    )
+    if parts.field:
+        save(
+            "desc-preproc_fieldmap",
+            parts.field.hz,
+            {"Description": "Off-resonance over the corrected head", "Units": "Hz"},
+        )
+        save_picture(scan, "susceptibility", before_and_after(old.low_b0, new.low_b0, old.aspect, "difference"))
+        measured |= metrics.of_field(parts.field.hz[corrected.mask])
+    if found.motion is not None:
+        save_picture(scan, "motion", before_and_after(old.spread, new.spread, old.aspect, "difference"))
+    if found.contrast_to_noise is not None:
+        words = {"Description": "eddy's b0 SNR, then its contrast-to-noise ratio of each shell"}
+        save("model-eddy_param-cnr_dwimap", found.contrast_to_noise, words | {"Model": {"Description": "FSL eddy"}})
+    return Output([*found.notes, *_dropout_warning(found)], list(parts.field.doubts if parts.field else ()), measured)
+
+
+def _dropout_warning(found: Alignment) -> list[str]:
+    if found.dropped is None or found.replaced is None:
+        return []
+    left = found.dropped.sum(axis=1) * ~found.replaced
+    if not left.any():
+        return []
+    volumes = ", ".join(map(str, np.flatnonzero(left)))
+    return [
+        f"{left.sum()} slices lost signal (volumes {volumes}) and stay so: too few directions to predict them from."
+    ]
+
+
+def report(results: Results) -> Iterator[Json]:
+    if (b0 := results.volume("dwiref")) is not None:
+        scale = Scale(0, float(np.percentile(b0[results.mask], 95)), "b0 signal")
+        yield heading("Brain mask")
+        yield picture(
+            "Outlined on the mean b0", mosaic(b0, results.mask, results.voxel_sizes, scale, outline=results.mask)
+        )
+
+
+STAGE = Stage("series", lambda request: [Choice("write")], build, report=report)
