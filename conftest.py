@@ -1,18 +1,18 @@
 """Markers for what a test needs, and a way to run the command."""
 
-import contextlib
 import gc
-import io
 import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 import torch
 
-from dtidl_bids.cli import app, tools
+from dtidl_bids.cli import app
 from dtidl_bids.cli.common import limit_threads
 from tests.support import real
-from tests.support.processes import can_mount
+from tests.support.processes import can_mount, isolated
 
 # Marker: (whether it is here, why it is skipped, whether DTIDL_REQUIRE_ALL makes that a failure).
 NEEDS = {
@@ -56,13 +56,16 @@ def pytest_runtest_setup(item):
             (pytest.fail if required and os.environ.get("DTIDL_REQUIRE_ALL") else pytest.skip)(reason)
 
 
+def folders_without_fsl():
+    return [folder for folder in os.get_exec_path() if not shutil.which("topup", path=folder)]
+
+
 @pytest.fixture(autouse=True)
 def without_fsl(request, monkeypatch):
     """`auto` must choose alike on every machine."""
     if not request.node.get_closest_marker("fsl"):
         monkeypatch.delenv("FSLDIR", raising=False)
-        folders = [folder for folder in os.get_exec_path() if not shutil.which("topup", path=folder)]
-        monkeypatch.setenv("PATH", os.pathsep.join(folders))
+        monkeypatch.setenv("PATH", os.pathsep.join(folders_without_fsl()))
 
 
 @pytest.fixture
@@ -76,8 +79,11 @@ def out(tmp_path):
 
 
 @pytest.fixture
-def run(request, bids, out, tmp_path, tmp_path_factory):
+def run(request, bids, out, tmp_path, tmp_path_factory, monkeypatch):
     """Runs the participant level, and returns its exit code. Steps run in this process, which saves starting one."""
+    if request.path.parent.name != "reports":
+        # Every figure of the page is still made, but matplotlib paints it only for the tests of the reports.
+        monkeypatch.setattr("dtidl_bids.reports.figures._as_png", lambda figure: b"\x89PNG")
     plugin = tmp_path_factory.mktemp("plugin") / "linear.yml"
     plugin.write_text("plugin: Linear")
     skip = [] if request.node.get_closest_marker("validated") else ["--skip-bids-validation"]
@@ -91,8 +97,11 @@ def run(request, bids, out, tmp_path, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
-    """The demo's folder, and what it printed."""
-    folder, printed = tmp_path_factory.mktemp("demo"), io.StringIO()
-    with contextlib.redirect_stdout(printed):
-        assert tools.main(["demo", str(folder)]) == 0
-    return folder, printed.getvalue()
+    """The demo's folder, and what it printed to each stream. Where it can, it runs as on a bare compute node."""
+    folder, home = tmp_path_factory.mktemp("demo"), tmp_path_factory.mktemp("home")
+    sealed = isolated(f"mount -t tmpfs -o ro tmpfs {home}") if NEEDS["mount"][0] else []
+    environment = {"PATH": os.pathsep.join(folders_without_fsl()), "HOME": str(home), "LC_ALL": "C"}
+    command = [*sealed, sys.executable, "-c", "from dtidl_bids.cli.tools import main; exit(main())", "demo", folder]
+    ended = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert ended.returncode == 0, ended.stderr
+    return folder, ended.stdout, ended.stderr

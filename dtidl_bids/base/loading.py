@@ -23,5 +23,7 @@ def loading() -> Iterator[None]:
 
 
 def load_module(name: str) -> ModuleType:
+    if name in sys.modules:
+        return importlib.import_module(name)
     with loading():
         return importlib.import_module(name)

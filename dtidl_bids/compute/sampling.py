@@ -1,12 +1,15 @@
 """Interpolating volumes at arbitrary voxel coordinates. Beyond a face, the face's value continues."""
 
 import itertools
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dtidl_bids.base.loading import load_module
 from dtidl_bids.compute.filters import along
 
 CHUNK_POINTS = 1 << 16
@@ -19,32 +22,62 @@ def grid_points(shape: tuple[int, ...], device: torch.device, stride: tuple[int,
 
 
 def transform(matrix: Tensor, points: Tensor) -> Tensor:
-    """Apply a 4x4 affine to (..., 3) points."""
-    return points @ matrix[:3, :3].T + matrix[:3, 3]
+    """Apply a 4x4 affine to (..., 3) points. Each coordinate comes out contiguous, which vectorises what follows."""
+    return torch.addmm(matrix[:3, 3:], matrix[:3, :3], points.reshape(-1, 3).T).T.reshape(points.shape)
 
 
 def inside(points: Tensor, shape: tuple[int, ...], margin: float = 0.5) -> Tensor:
-    last = torch.tensor(shape[:3], device=points.device) - 1
-    return ((points >= -margin) & (points <= last + margin)).all(dim=-1)
+    x, y, z = ((points[..., n] >= -margin) & (points[..., n] <= shape[n] - 1 + margin) for n in range(3))
+    return x & y & z
 
 
 def linear(volumes: Tensor, points: Tensor) -> Tensor:
     """Trilinear values of (..., X, Y, Z) volumes at (*P, 3) points, as (..., *P). Differentiable in the points."""
     shape = volumes.shape[-3:]
+    if _compiled_serves(volumes, points):
+        values = _Linear.apply(volumes.reshape(-1, *shape), points.movedim(-1, 0).reshape(3, -1))
+        return values.reshape(*volumes.shape[:-3], *points.shape[:-1])
     scale = 2 / (torch.tensor(shape, device=points.device) - 1).clamp(min=1)
-    grid = (points * scale - 1).flip(-1).reshape(1, 1, 1, points.numel() // 3, 3)
+    grid = (points.movedim(-1, 0).flip(0).reshape(3, -1) * scale.flip(0)[:, None] - 1).T[None, None, None]
     values = functional.grid_sample(volumes.reshape(1, -1, *shape), grid, padding_mode="border", align_corners=True)
     return values.reshape(*volumes.shape[:-3], *points.shape[:-1])
 
 
-def cubic(volume: Tensor, points: Tensor) -> Tensor:
-    """Cubic B-spline interpolation of one volume, which passes through the samples and barely blurs.
+def _compiled_serves(volumes: Tensor, points: Tensor) -> bool:
+    return (
+        volumes.is_cpu
+        and points.is_cpu
+        and volumes.dtype == points.dtype == torch.float32
+        and not volumes.requires_grad
+    )
 
-    Each pair of the 4 taps along an axis is one linear look-up (Sigg and Hadwiger 2005), so 8 do for 64.
-    """
+
+def _kernels() -> ModuleType:
+    # numba takes a while to load, and planning needs none of it.
+    return load_module("dtidl_bids.compute.compiled")
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, volumes: Tensor, points: Tensor) -> Tensor:
+        values = torch.empty(len(volumes), points.shape[1])
+        context.slopes = torch.empty(3 if context.needs_input_grad[1] else 0, *values.shape)
+        _kernels().linear(*(part.detach().contiguous().numpy() for part in (volumes, points, values, context.slopes)))
+        return values
+
+    @staticmethod
+    def backward(context: Any, *pull: Tensor) -> tuple[None, Tensor]:
+        return None, (context.slopes * pull[0]).sum(dim=1)
+
+
+def cubic(volume: Tensor, points: Tensor) -> Tensor:
+    """Cubic B-spline interpolation of one volume, which passes through the samples and barely blurs."""
     coefficients = volume
     for axis, length in enumerate(volume.shape):
         coefficients = along(coefficients, torch.as_tensor(_prefilter(length), device=volume.device), axis)
+    if _compiled_serves(coefficients, points):
+        planar = points.movedim(-1, 0).reshape(3, -1).contiguous().numpy()
+        return torch.from_numpy(_kernels().cubic(coefficients.contiguous().numpy(), planar)).reshape(points.shape[:-1])
     chunks = points.reshape(-1, 3).split(CHUNK_POINTS)
     return torch.cat([_spline_at(coefficients, chunk) for chunk in chunks]).reshape(points.shape[:-1])
 
@@ -58,6 +91,7 @@ def _prefilter(length: int) -> np.ndarray:
 
 
 def _spline_at(coefficients: Tensor, points: Tensor) -> Tensor:
+    """Each pair of the 4 taps along an axis is one linear look-up (Sigg and Hadwiger 2005), so 8 do for 64."""
     extent = torch.tensor(coefficients.shape, device=points.device)[:, None] - 1
     position = torch.minimum(points.T.contiguous().clamp(min=0), extent - 3)
     whole = position.floor()
@@ -68,7 +102,7 @@ def _spline_at(coefficients: Tensor, points: Tensor) -> Tensor:
     places = [place * (2 / extent) - 1 for place in (whole + second / lower, whole + 2 + fourth / shares[1])]
     total = torch.zeros_like(t[0])
     for x, y, z in itertools.product((0, 1), repeat=3):
-        grid = torch.stack([places[z][2], places[y][1], places[x][0]], dim=-1)
+        grid = torch.stack([places[z][2], places[y][1], places[x][0]]).T
         value = functional.grid_sample(coefficients[None, None], grid[None, None, None], align_corners=True)
         total.addcmul_(value.flatten(), shares[x][0] * shares[y][1] * shares[z][2])
     return total

@@ -5,10 +5,8 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from bids import BIDSLayout, BIDSLayoutIndexer
-from bids.layout import Query
 from filelock import FileLock
 
 from dtidl_bids.base.errors import (
@@ -28,12 +26,15 @@ from dtidl_bids.inputs.series import describe
 from dtidl_bids.inputs.text import read_json
 from dtidl_bids.inputs.validation import require_description
 
+# pybids is imported where it is used, since workers import this file and have no use for it.
+if TYPE_CHECKING:
+    from bids import BIDSLayout
+
 EXTENSIONS = [".nii", ".nii.gz"]
 # As a sidecar's ImageType or a file's label calls them.
 SCANNER_MAPS = {"ADC", "EADC", "TRACE", "TRACEW", "FA", "COLFA", "TENSOR", "EXP"}
 NOT_MAGNITUDE = {"P", "PHASE", "IMAGINARY"}
 FREE_LABELS = ("acq", "rec", "desc")
-_WILDCARDS = {None: Query.NONE, "*": Query.ANY}
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,9 @@ def _has_directions(dataset: Dataset, path: Path) -> bool:
     return False
 
 
-def _index(root: Path, selection: Selection) -> BIDSLayout:
+def _index(root: Path, selection: Selection) -> "BIDSLayout":
+    from bids import BIDSLayout, BIDSLayoutIndexer
+
     # Sidecars are not indexed: pybids stops the whole dataset at the first one that is not plain UTF-8 JSON.
     wanted = "|".join(map(re.escape, selection.subjects)) if selection.subjects and not selection.database else "[^/]+"
     ignore = [re.compile(rf"^/(?!$|sub-({wanted})(/|$))"), re.compile(r"^/sub-[^/]+/(ses-[^/]+/)?(anat|func|perf)$")]
@@ -134,7 +137,7 @@ def _index(root: Path, selection: Selection) -> BIDSLayout:
     return layout
 
 
-def _query(layout: BIDSLayout, selection: Selection, filters: Json | None, **fixed: Any) -> list[Path]:
+def _query(layout: "BIDSLayout", selection: Selection, filters: Json | None, **fixed: Any) -> list[Path]:
     source = selection.filter_file or layout.root
     if not isinstance(filters, dict | None):
         raise BadFileError(source, 'each entry must be an object, as in {"dwi": {"acquisition": "short"}}')
@@ -155,7 +158,9 @@ def _query(layout: BIDSLayout, selection: Selection, filters: Json | None, **fix
 
 
 def _wildcards(value: Any) -> Any:
+    from bids.layout import Query
+
     if isinstance(value, list):
         return [_wildcards(item) for item in value]
     value = value.strip() if isinstance(value, str) else value
-    return _WILDCARDS.get(value, value) if isinstance(value, str | None) else value
+    return {None: Query.NONE, "*": Query.ANY}.get(value, value) if isinstance(value, str | None) else value

@@ -115,7 +115,7 @@ def _observe(series: Series, number: int, volume: Tensor, pose: Pose, points: Te
     voxels, jacobian = view.locate(pose, points, field)
     # The corners of a tetrahedron give the slope in four look-ups.
     corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) * 0.4
-    values = sampling.linear(volume, voxels + as_float(corners, points.device)[:, None])
+    values = sampling.linear(volume, (voxels.T[:, None] + as_float(corners.T, points.device)[..., None]).movedim(0, -1))
     to_slope = pose.rigid[:3, :3].T @ np.linalg.inv(view.from_voxels[:3, :3]).T @ np.linalg.pinv(corners)
     measured = as_float(np.r_[np.full((1, 4), 0.25), to_slope], points.device) @ values * jacobian
     return torch.cat([measured, sampling.inside(voxels, volume.shape, margin=-0.5)[None]])

@@ -16,9 +16,13 @@ def embedded(image: bytes) -> str:
 
 
 def data_uri(figure: Figure) -> str:
+    return embedded(_as_png(figure))
+
+
+def _as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
-    return embedded(buffer.getvalue())
+    return buffer.getvalue()
 
 
 def as_jpeg(figure: Figure) -> bytes:

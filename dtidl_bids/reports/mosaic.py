@@ -43,22 +43,23 @@ def mosaic(volume: Array, mask: Array, voxel_sizes: Array, scale: Scale | None, 
     widths = [width for width, _ in extents]
     height = min(0.93 * WIDTH_INCHES * max(tall for _, tall in extents) / sum(widths), 3.6)
     figure = Figure(figsize=(WIDTH_INCHES, height), facecolor="black")
-    layout = {"left": 0.005, "right": 0.925, "top": 1, "bottom": 0, "wspace": 0.02}
-    panels = figure.subplots(1, len(cuts), squeeze=False, width_ratios=widths, gridspec_kw=layout)[0]
-    for panel, (axis, position), (wide, tall) in zip(panels, cuts, extents, strict=True):
-        plane = np.swapaxes(volume.take(position, axis), 0, 1)
-        shown = panel.imshow(
-            plane, scale.colours if scale else None, origin="lower", extent=(0, wide, 0, tall), interpolation="nearest"
+    # One set of axes for all slices, since making axes is most of matplotlib's time.
+    canvas, left = figure.add_axes((0.005, 0, 0.92, 1), frameon=False), 0.0
+    for (axis, position), (wide, tall) in zip(cuts, extents, strict=True):
+        plane, extent = np.swapaxes(volume.take(position, axis), 0, 1), (left, left + wide, -tall / 2, tall / 2)
+        shown = canvas.imshow(
+            plane, scale.colours if scale else None, origin="lower", extent=extent, interpolation="nearest"
         )
         if scale:
             shown.set_clim(scale.low, scale.high)
         if outline is not None and (edge := outline[box].take(position, axis).T).any() and not edge.all():
-            panel.contour(edge, [0.5], colors="#ff5a4f", linewidths=0.9, origin="lower", extent=(0, wide, 0, tall))
-        for x, letter in zip((0.01, 0.99), "PA" if axis == 0 else "RL", strict=True):
-            panel.text(
-                x, 0.5, letter, color="#f4d03f", size=9, ha="left" if x < 0.5 else "right", transform=panel.transAxes
-            )
-        panel.set_axis_off()
+            canvas.contour(edge, [0.5], colors="#ff5a4f", linewidths=0.9, origin="lower", extent=extent)
+        for share, letter, side in zip((0.01, 0.99), "PA" if axis == 0 else "RL", ("left", "right"), strict=True):
+            canvas.text(left + share * wide, 0, letter, color="#f4d03f", size=9, ha=side)
+        left += 1.02 * wide
+    reach = max(tall for _, tall in extents) / 2
+    canvas.set(xlim=(0, left), ylim=(-reach, reach))
+    canvas.set_axis_off()
     if scale:
         bar = figure.colorbar(shown, cax=figure.add_axes((0.932, 0.12, 0.008, 0.76)))
         bar.set_label(scale.label, color="white", size=8)

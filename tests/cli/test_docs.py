@@ -37,7 +37,7 @@ def test_every_documented_command_parses():
 
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        for target in re.findall(r'\]\(([^)#"]+)', page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 

@@ -14,7 +14,7 @@ from dtidl_bids.derivatives.records import read_records
 from dtidl_bids.engine.plugins import Budget
 from tests.support import datasets
 from tests.support.datasets import ball, table, write_series
-from tests.support.processes import finish, isolated, start, wait_for, workers
+from tests.support.processes import finish, isolated, start, start_cold, wait_for, workers
 
 QUICK = "--skip-preprocessing --nprocs 1 --estimator wlls"
 
@@ -111,7 +111,7 @@ def test_one_thread_is_one_thread_in_every_process(bids, out, tmp_path):
     # Reading a config file loads numpy before the thread count is known.
     (tmp_path / "one.toml").write_text("nprocs = 1")
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    process, busy = start(bids, out, f"--config-file {tmp_path / 'one.toml'}", env=environment), {}
+    process, busy = start_cold(bids, out, f"--config-file {tmp_path / 'one.toml'}", env=environment), {}
     wait_for(step_began(out, "write_quality"), process)
     for member in (psutil.Process(process.pid), *workers(process)):
         busy[member] = sorted((thread.user_time for thread in member.threads()), reverse=True)
@@ -126,20 +126,16 @@ def test_a_full_disk_is_one_clear_error(bids, out, tmp_path, folder, size):
     write_subjects(bids, 1)
     (tmp_path / folder).mkdir()
     small = isolated(f"mount -t tmpfs -o size={size} tmpfs {tmp_path / folder}")
-    code, _, errors = finish(start(bids, out, QUICK, small))
+    code, _, errors = finish(start_cold(bids, out, QUICK, small))
     assert code == 73
     assert re.fullmatch(rf"error: .*/{folder}/.*No space left on device.*\n", errors)
 
 
 @pytest.mark.mount
-def test_it_runs_with_a_read_only_home_and_no_network(bids, out, tmp_path, demo):
-    (home := tmp_path / "home").mkdir()
-    environment = {"PATH": os.environ["PATH"], "HOME": str(home), "LC_ALL": "C"}
-    sealed = isolated(f"mount -t tmpfs -o ro tmpfs {home}")
-    options = "--hmc-model none --sdc-method none --estimator wlls --nprocs 1"
-    code, _, errors = finish(start(demo[0] / "bids", out, options, sealed, env=environment, cwd=tmp_path))
-    assert (code, errors) == (0, "")
-    assert datasets.one(out, "*profiles_tractography.csv").stat().st_size
+def test_it_runs_with_a_read_only_home_and_no_network(demo):
+    folder, _, errors = demo
+    assert errors == ""
+    assert datasets.one(folder / "derivatives", "*profiles_tractography.csv").stat().st_size
 
 
 def test_eight_jobs_in_one_folder_give_what_eight_serial_runs_give(run, bids, out, tmp_path):

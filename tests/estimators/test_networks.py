@@ -83,14 +83,15 @@ def test_neither_intensity_scale_nor_volume_order_matters(name):
 
 @each_network
 @pytest.mark.parametrize("size", ["shipped", "paper"])
-def test_no_tensor_is_left_behind_on_the_cpu(name, size):
+def test_no_tensor_is_left_behind_on_the_cpu(name, size, monkeypatch):
     """The meta device stands in for a GPU, and the guard refuses mixed devices as CUDA does."""
+    monkeypatch.setattr("dtidl_bids.estimators.dodti.DATA_TILES", 1)
     scan, mask = noisy(shape=(10, 10, 10))
     network, measurement = (
         NETWORKS[name](**NETWORKS[name].sizes[size]).to("meta"),
         measure(scan, np.arange(len(scan.gradients)), mask, torch.device("meta")),
     )
-    with NoMixedDevices():
+    with NoMixedDevices(), torch.no_grad():
         result = network(measurement, 600).stages[-1]
     assert (result.device.type, result.shape) == ("meta", (1, 7, 10, 10, 10))
 

@@ -1,7 +1,8 @@
 import pytest
 
 from dtidl_bids.base.errors import BadFileError
-from dtidl_bids.inputs.spreadsheets import read_participants, read_ratings
+from dtidl_bids.derivatives.ratings import read_ratings
+from dtidl_bids.inputs.spreadsheets import read_participants
 from dtidl_bids.inputs.text import read_json, read_text
 
 

@@ -70,7 +70,7 @@ def test_auto_runs_topup_then_eddy_and_reads_their_results(run, bids, out, fsl):
     assert datasets.voxels(out, "*_fieldmap").mean() == pytest.approx(fsl_standin.FIELD_HZ, abs=0.1)
     assert datasets.voxels(out, "*cnr_dwimap").shape == (20, 22, 16, 2)
     methods = [step["Method"] for step in datasets.sidecar_of(out, "*preproc_dwi")["Plan"]]
-    assert methods[2:4] == ["topup", "eddy"]
+    assert methods[3:5] == ["topup", "eddy"]
 
 
 @pytest.mark.parametrize(

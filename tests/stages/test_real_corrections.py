@@ -28,6 +28,7 @@ def own_motion(head, tmp_path_factory):
     return datasets.motion_of(root / "out")
 
 
+@pytest.mark.xdist_group("planted")
 @pytest.mark.parametrize(("order", "polarity"), [("ALS", 1), ("LSP", -1)])
 def test_planted_motion_field_and_dropouts_are_recovered(run, bids, out, head, own_motion, order, polarity):
     planted = planting.plant(bids, head, order, polarity, dropouts=20)

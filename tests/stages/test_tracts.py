@@ -26,7 +26,7 @@ def again(folder, output, *options):
 
 
 def test_the_demo_says_that_it_is_simulated_and_ends_with_the_reports_path(demo):
-    folder, printed = demo
+    folder, printed, _ = demo
     assert "simulated" in printed.splitlines()[0]
     assert printed.splitlines()[-1] == f"report: {folder / 'derivatives' / 'sub-demo.html'}"
     assert "FA along each tract" in (folder / "derivatives" / "sub-demo.html").read_text()

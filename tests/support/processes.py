@@ -1,9 +1,12 @@
 """Running the command as a user does, in a process of its own."""
 
+import multiprocessing
+import os
 import shutil
 import subprocess
 import sys
 import time
+from multiprocessing.connection import wait
 
 import psutil
 
@@ -15,12 +18,60 @@ def can_mount():
     return bool(shutil.which("unshare")) and subprocess.run(probe, capture_output=True, check=False).returncode == 0
 
 
-def start(bids, out, options="", before=(), **popen):
+def _words(bids, out, options):
     """The work folder is beside `out`."""
-    command = [*before, sys.executable, "-m", "dtidl_bids", bids, out, "participant", "-w", f"{out}-work"]
-    return subprocess.Popen(
-        [*map(str, command), *options.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **popen
-    )
+    return [str(bids), str(out), "participant", "-w", f"{out}-work", *options.split()]
+
+
+def start_cold(bids, out, options="", before=(), **popen):
+    """For a test of how the command starts: its environment, its threads or its mounts."""
+    command = [*map(str, before), sys.executable, "-m", "dtidl_bids", *_words(bids, out, options)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **popen)
+
+
+def _main(words, environment, *streams):
+    from dtidl_bids.cli import app
+
+    os.environ.clear()
+    os.environ.update(environment)
+    for number, stream in enumerate(streams, start=1):
+        os.dup2(stream.fileno(), number)
+        stream.close()
+    sys.exit(app.main(words))
+
+
+class Forked:
+    """As `start_cold`, but forked from a server that has the libraries loaded, which saves seconds."""
+
+    def __init__(self, bids, out, options=""):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["dtidl_bids.cli.participant", "bids"])
+        self.streams, far_ends = zip(*(context.Pipe(duplex=False) for _ in range(2)), strict=True)
+        self.process = context.Process(target=_main, args=(_words(bids, out, options), dict(os.environ), *far_ends))
+        self.process.start()
+        self.pid, self.kill = self.process.pid, self.process.kill
+        for end in far_ends:
+            end.close()
+
+    def poll(self):
+        return self.process.exitcode
+
+    returncode = property(poll)
+
+    def communicate(self, timeout=None):
+        texts = dict.fromkeys(self.streams, b"")
+        while reading := [stream for stream in self.streams if not stream.closed]:
+            assert (ready := wait(reading, timeout)), "it hangs"
+            for stream in ready:
+                texts[stream] += (chunk := os.read(stream.fileno(), 1 << 16))
+                if not chunk:
+                    stream.close()
+        self.process.join()
+        return [text.decode() for text in texts.values()]
+
+
+def start(bids, out, options=""):
+    return Forked(bids, out, options)
 
 
 def finish(process):
