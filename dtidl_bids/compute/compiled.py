@@ -22,7 +22,7 @@ def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 @numba.njit(inline="always")
 def _cell(position: float, last: int) -> tuple[Any, Any, Any]:
     """The voxels below and above, and the share of the upper. A coordinate that is not a number counts as 0."""
-    held = min(position, float32(last)) if position > 0 else float32(0)
+    held: Any = min(position, float32(last)) if position > 0 else float32(0)
     # Unsigned, so that indexing need not test for negative numbers.
     below = uintp(held)
     return below, min(below + uintp(1), uintp(last)), held - float32(below)

@@ -9,6 +9,8 @@ from dtidl_bids.base.types import Array
 from dtidl_bids.compute import sampling
 from dtidl_bids.compute.device import CPU, as_float
 from dtidl_bids.core.encoding import Encoding
+from dtidl_bids.compute.filters import gaussian
+from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.preproc.contrasts import register_contrasts
 from dtidl_bids.preproc.geometry import MIN_JACOBIAN, Pose, Space
@@ -22,6 +24,24 @@ class Field:
     hz: Array
     anatomy: Array
     affine: Array
+    # Where it was fitted to opposed images: the least correlation of one's detail with the first's, once unwarped.
+    agreement: float = 1.0
+
+    @classmethod
+    def of_images(cls, hz: Array, unwarped: Array, affine: Array) -> "Field":
+        anatomy, sizes = unwarped.mean(axis=-1), voxel_sizes(affine)
+        roots = as_float(np.moveaxis(unwarped, 3, 0).clip(0), CPU).sqrt()
+        detail = (gaussian(roots, list(2 / sizes)) - gaussian(roots, list(6 / sizes))).numpy()
+        seen = _head(anatomy) & (unwarped > 0).all(axis=-1)
+        return cls(hz, anatomy, affine, float(np.nan_to_num(np.corrcoef(detail[:, seen])[0].min())))
+
+    def spread(self) -> float:
+        """Its standard deviation in the head, in Hz."""
+        return float(self.hz[_head(self.anatomy)].std())
+
+
+def _head(anatomy: Array) -> Array:
+    return anatomy > anatomy.mean()
 
 
 def unfold(hz: Array, encodings: list[Encoding]) -> Array:

@@ -2,6 +2,9 @@
 
 The field is a sum of cubic B-splines from coarse to fine. It is the one under which the images, each moved
 rigidly, unwarped and modulated by its Jacobian, agree best.
+
+A smooth difference of brightness can be explained by a Jacobian as well, and that bends the field. So the coarse levels
+go by edges alone. Brightness counts in the fine ones only as far as the images then turn out to agree in it.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +22,7 @@ from dtidl_bids.compute.optimise import minimise
 from dtidl_bids.compute.splines import expand, spline_bases
 from dtidl_bids.core.frames import array_to_scanner, voxel_sizes
 from dtidl_bids.core.scan import Scan
+from dtidl_bids.preproc.brightness import Brightness
 from dtidl_bids.preproc.field import Field, unfold
 from dtidl_bids.preproc.geometry import HEAD_RADIUS_MM, Pose, View, rigid_matrix, rigid_tensor
 from dtidl_bids.preproc.series import Series, resample
@@ -33,15 +37,12 @@ class Level:
     moves: bool
 
 
-LEVELS = (
-    Level(30.0, 6.0, 6.0, 40, True),
-    Level(18.0, 4.0, 6.0, 50, True),
-    Level(11.0, 2.5, 6.0, 60, True),
-    Level(7.0, 1.5, 3.0, 50, True),
-    Level(4.5, 0.8, 2.5, 50, False),
-)
-MEMBRANE = 0.01
-BENDING_MM2 = 0.3
+COARSE = (Level(30.0, 6.0, 6.0, 40, True), Level(18.0, 4.0, 6.0, 50, True), Level(11.0, 2.5, 6.0, 60, True))
+FINE = (Level(7.0, 1.5, 3.0, 50, True), Level(4.5, 0.8, 2.5, 50, False))
+# The mismatch over its part that no shading explains. It is 1.15 in a real pair of one protocol, and 3.8 in one of two.
+SHADED = (1.25, 1.45)
+MEMBRANE = 0.002
+BENDING_MM2 = 0.1
 FOLDING = 5.0
 FOLD_BARRIER = 0.85
 
@@ -49,11 +50,14 @@ FOLD_BARRIER = 0.85
 def estimate_field(images: list[Scan], device: torch.device = CPU) -> Field:
     """The field on the grid, and at the head position, of the first of these one-volume scans."""
     problem = _Problem(Series.of(images, device=device))
-    for level in LEVELS:
-        problem.solve(level)
+    for level in COARSE:
+        problem.solve(level, 0.0)
+    trust = float(np.interp(problem.shading, SHADED, (1, 0)))
+    for level in COARSE + FINE if trust else FINE:
+        problem.solve(level, trust)
     hz = unfold(problem.hz.cpu().numpy(), [replace(images[0].encoding, polarity=sign) for sign in (1, -1)])
     corrected, _ = resample(Series.of(images, hz, device), problem.poses(), images[0])
-    return Field(hz, corrected.data.mean(axis=-1), images[0].affine)
+    return Field.of_images(hz, corrected.data, images[0].affine)
 
 
 class _Problem:
@@ -68,6 +72,7 @@ class _Problem:
         self.free = as_float(_free_motion(series.views), series.device)
         still = series.preview(np.arange(len(series)), [Pose.still()] * len(series))
         self.region, self.level = _head_region(still.mean(dim=0), self.sizes)
+        self.shading = 1.0
         self.gains = 1 / still[:, self.region].mean(dim=1).clamp(min=1e-12) * still[:, self.region].mean()
 
     @property
@@ -80,7 +85,8 @@ class _Problem:
     def poses(self) -> list[Pose]:
         return [Pose(rigid_matrix(row), np.zeros((3, 3))) for row in self.parameters().detach().cpu().double().numpy()]
 
-    def solve(self, level: Level) -> None:
+    def solve(self, level: Level, trust: float) -> None:
+        """`trust`, from 0 to 1, is how far a difference of brightness counts as one of geometry."""
         series, device = self.series, self.series.device
         stride = tuple(max(round(level.sample_mm / size), 1) for size in self.sizes)
         thinned = tuple(slice(None, None, step) for step in stride)
@@ -111,6 +117,8 @@ class _Problem:
         for volume, (voxels, _) in zip(blurred, unwarp_all(start), strict=True):
             scale = scale * sampling.inside(voxels, volume.shape)
 
+        brightness = Brightness(points)
+
         def cost() -> Tensor:
             displacement = start + expand(coefficients, sampled_bases)
             located = unwarp_all(displacement)
@@ -118,6 +126,10 @@ class _Problem:
             values = torch.stack([sampling.linear(v, voxels) for v, (voxels, _) in zip(blurred, located, strict=True)])
             values = values * (1 + stretch) * scale
             mismatch = (values - values.mean(dim=0)).square().mean(dim=0).sum()
+            if trust < 1:
+                in_edges = brightness.unexplained(values).square().mean(dim=0).sum()
+                self.shading = mismatch.item() / max(in_edges.item(), 1e-12)
+                mismatch = torch.lerp(in_edges, mismatch, trust)
             folding = (stretch.abs() - FOLD_BARRIER).clamp(min=0).square().sum()
             return 1000 * (mismatch + FOLDING * folding + _roughness(displacement, spacing)) / len(region)
 

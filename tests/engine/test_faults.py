@@ -86,7 +86,7 @@ def test_a_killed_worker_fails_its_step_by_name_and_the_next_subject_finishes(bi
     wait_for(step_began(out, "align"), process)
     workers(process)[0].send_signal(signal.SIGKILL)
     code, _, errors = finish(process)
-    assert code == 75
+    assert code == 75, errors
     assert re.fullmatch(r"error: .*sub-1_dwi.nii.gz: step align was killed.*memory.*\n", errors)
     assert [path.name for path in out.glob("sub-*/")] == ["sub-2"]
 
@@ -94,7 +94,7 @@ def test_a_killed_worker_fails_its_step_by_name_and_the_next_subject_finishes(bi
 def test_a_step_that_passes_mem_is_stopped(bids, out):
     write_subjects(bids, 1)
     code, _, errors = finish(start(bids, out, f"{QUICK} --mem 300M"))
-    assert code == 75
+    assert code == 75, errors
     assert re.fullmatch(r"error: .*step read was stopped at the 0.293 GB that --mem allows.*\n", errors)
 
 

@@ -37,6 +37,7 @@ def _main(words, environment, *streams):
     for number, stream in enumerate(streams, start=1):
         os.dup2(stream.fileno(), number)
         stream.close()
+    sys.stdout, sys.stderr = (os.fdopen(number, "w", buffering=1, closefd=False) for number in (1, 2))
     sys.exit(app.main(words))
 
 
@@ -61,7 +62,8 @@ class Forked:
     def communicate(self, timeout=None):
         texts = dict.fromkeys(self.streams, b"")
         while reading := [stream for stream in self.streams if not stream.closed]:
-            assert (ready := wait(reading, timeout)), "it hangs"
+            ready = wait(reading, timeout)
+            assert ready, "it hangs"
             for stream in ready:
                 texts[stream] += (chunk := os.read(stream.fileno(), 1 << 16))
                 if not chunk:
