@@ -18,6 +18,7 @@ RUN sh /install-fsl.sh
 FROM ${BASE}
 ARG FSL
 ARG VARIANT=cuda
+ARG CUDA=13
 ARG CPU_TORCH="--index-url https://download.pytorch.org/whl/cpu"
 ARG TEMPLATES="MNI152NLin2009cAsym MNI152NLin6Asym"
 COPY --from=fsl /opt/fsl /opt/fsl
@@ -32,6 +33,7 @@ ENV PATH=/opt/dtidl/bin:$PATH \
     FSLOUTPUTTYPE=NIFTI_GZ \
     TEMPLATEFLOW_HOME=/opt/templateflow \
     TEMPLATEFLOW_AUTOUPDATE=0 \
+    TORCH_DISABLE_NATIVE_JIT=1 \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 LABEL org.opencontainers.image.title="dtidl-bids" \
       org.opencontainers.image.description="Variant: ${VARIANT}. Holds FSL, for non-commercial use only: ${FSL}."

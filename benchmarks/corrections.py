@@ -111,7 +111,7 @@ def tables():
         shutil.copytree(real.DATA / "sherbrooke", folder / "in", copy_function=shutil.copyfile)
         shutil.copyfile(datasets.one(folder / "in", "*published.bvec"), datasets.one(folder / "in", "*_dwi.bvec"))
         output = run(folder / "in", folder, "--skip-preprocessing --stop-after preproc")
-        row("sherbrooke as published", datasets.sidecar_of(output, "*preproc_dwi")["Plan"][-1]["Reason"], "", "")
+        row("sherbrooke as published", datasets.sidecar_of(output, "*preproc_dwi")["Plan"][0]["Reason"], "", "")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NoReturn
 
 from threadpoolctl import threadpool_limits
@@ -15,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from dtidl_bids.base.errors import IO_ERROR, DtidlError, UsageError
 
 INTERRUPTED = 130
+LIBRARY_FOLDERS = ("MPLCONFIGDIR", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NIPYPE_CONFIG_DIR", "DIPY_HOME")
 
 
 class Parser(argparse.ArgumentParser):
@@ -54,8 +56,10 @@ def exit_code(command: Callable[[], int]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Compute nodes often have an ASCII locale, and names have accents.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Or torch would compile some CUDA kernels with Triton, and few nodes and containers have a compiler.
+    os.environ.setdefault("TORCH_DISABLE_NATIVE_JIT", "1")
     try:
-        with _font_cache():
+        with _open_home():
             return command()
     except DtidlError as error:
         print(f"error: {error}", file=sys.stderr)
@@ -69,13 +73,28 @@ def exit_code(command: Callable[[], int]) -> int:
 
 
 @contextmanager
-def _font_cache() -> Iterator[None]:
-    """Matplotlib writes into the home folder, and complains in every process where it cannot."""
-    if "MPLCONFIGDIR" in os.environ or os.access(os.environ.get("HOME", "/nonexistent"), os.W_OK):
+def _open_home() -> Iterator[None]:
+    """Libraries look into the home folder as they load, and write there. Nothing in it is needed."""
+    before = {name: os.environ.get(name) for name in ("HOME", *LIBRARY_FOLDERS)}
+    closed = [name for name, folder in before.items() if folder and not _can_write(folder)]
+    home = before["HOME"] or "/nonexistent"
+    if not closed and os.access(home, os.W_OK | os.X_OK):
         yield
         return
-    with tempfile.TemporaryDirectory(prefix="dtidl-fonts-") as os.environ["MPLCONFIGDIR"]:
+    with tempfile.TemporaryDirectory(prefix="dtidl-home-") as scratch:
+        changes = dict.fromkeys([*closed, "MPLCONFIGDIR"], scratch)
+        # One that can be read may hold the user's templates and packages.
+        changes["HOME"] = home if os.access(home, os.R_OK | os.X_OK) else scratch
+        os.environ.update(changes)
         try:
             yield
         finally:
-            del os.environ["MPLCONFIGDIR"]
+            for name in changes:
+                del os.environ[name]
+            os.environ.update({name: value for name, value in before.items() if value is not None})
+
+
+def _can_write(folder: str) -> bool:
+    """Or make."""
+    nearest = next(path for path in (Path(folder), *Path(folder).parents, Path("/")) if os.access(path, os.F_OK))
+    return os.access(nearest, os.W_OK | os.X_OK)

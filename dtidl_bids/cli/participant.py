@@ -12,7 +12,7 @@ from dtidl_bids.cli import planning
 from dtidl_bids.cli.options import settings_of
 from dtidl_bids.cli.reports import rebuild_reports, write_report
 from dtidl_bids.cli.terminal import console, progress_bar
-from dtidl_bids.compute.device import resolve_device
+from dtidl_bids.compute.device import choose_device
 from dtidl_bids.derivatives.sidecars import describe_dataset
 from dtidl_bids.engine import allocation, plugins
 from dtidl_bids.engine.execution import Listener, StepEnd, locked
@@ -36,13 +36,13 @@ def run(arguments: argparse.Namespace) -> int:
         _require_outside(root, arguments.bids_database_dir, "--bids-database-dir")
     plugin = plugins.read_plugin(arguments.use_plugin) if arguments.use_plugin else Plugin()
     settings, budget = settings_of(arguments), _budget(arguments, plugin)
-    machine, shared = (
-        Machine(resolve_device(settings.device), budget.threads, find_programs(), output),
-        prepare(settings),
-    )
+    device, device_warning = choose_device(settings.device)
+    machine, shared = Machine(device, budget.threads, find_programs(), output), prepare(settings)
     subjects = planning.plan(arguments, settings, machine.programs.usable(machine.device.type == "cuda"), terminal)
     scans = [scan for subject in subjects for scan in subject.scans]
     step_gb = max(map(memory_gb, scans), default=BASE_MEMORY_GB)
+    if device_warning:
+        terminal.print(f"warning: {device_warning}", style="yellow")
     terminal.print(f"memory: about {step_gb + plugins.MANAGER_GB:.1f} GB is needed, of {budget.memory_gb:.1f} GB")
     if arguments.dry_run:
         refusals = [refusal.error for subject in subjects for refusal in subject.refusals]
@@ -57,7 +57,14 @@ def run(arguments: argparse.Namespace) -> int:
         describe_dataset(output, root)
         terminal.print(f"running on {machine.device} with {budget.threads} threads a step; work folder: {work}")
         graphs = {scan.name: build(scan, settings, machine, shared) for scan in scans}
-        job = Job(output, arguments.command_line, graphs, runner, arguments.verbose)
+        job = Job(
+            output,
+            arguments.command_line,
+            graphs,
+            runner,
+            arguments.verbose,
+            [device_warning] if device_warning else [],
+        )
         at_once = SUBJECTS_AT_ONCE if plugin.submits_jobs or budget.workers(step_gb) > 1 else 1
         return _tell_errors(_run_subjects(subjects, at_once, job, work, terminal))
 
@@ -80,7 +87,7 @@ def _run_subjects(
     subjects: list[SubjectPlan], at_once: int, job: Job, work: Path, terminal: Console
 ) -> list[tuple[str, int]]:
     errors = []
-    planned = {warning for subject in subjects for scan in subject.scans for warning in scan.warnings}
+    planned = {warning for subject in subjects for scan in subject.scans for warning in scan.warnings} | {*job.warnings}
     with progress_bar(terminal) as bar:
         task = bar.add_task("", total=sum(len(graph.calls) for graph in job.graphs.values()))
 

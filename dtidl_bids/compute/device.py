@@ -1,5 +1,7 @@
 """Choosing the compute device, and how much fits on it."""
 
+import logging
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -12,21 +14,47 @@ from dtidl_bids.base.types import Array
 
 CPU = torch.device("cpu")
 CPU_WORKING_BYTES = 1 << 30
+CUDA_NEEDS = (
+    "Its CUDA 13 build needs a Turing or later GPU and driver 580; "
+    "for older ones install its CUDA 12.6 build (see docs/clusters.md)"
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def resolve_device(name: str) -> torch.device:
-    """`auto` takes CUDA where there is one; a device asked for by name exists or is an error."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    device, warning = choose_device(name)
+    if warning:
+        logging.getLogger(__name__).warning("warning: %s", warning)
+    return device
+
+
+def choose_device(name: str) -> tuple[torch.device, str]:
+    """`auto` takes CUDA where it works, and warns where a GPU does not. A device named works or is an error."""
     kind, _, index = name.partition(":")
-    if name != "cpu" and (kind != "cuda" or (index and not index.isdigit())):
+    if name not in ("auto", "cpu") and (kind != "cuda" or (index and not index.isdigit())):
         raise UsageError(f"--device {name}: expected auto, cpu, cuda or cuda:N")
-    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+    if name == "cpu" or (name == "auto" and not torch.cuda.device_count()):
+        return CPU, ""
+    if int(index or 0) >= torch.cuda.device_count():
         raise UsageError(f"--device {name}: torch {torch.__version__} sees {torch.cuda.device_count()} CUDA devices")
-    return torch.device(name)
+    device = torch.device("cuda" if name == "auto" else name)
+    if (fault := _fault_of(device)) and name != "auto":
+        raise UsageError(f"--device {name}: {fault}")
+    return (CPU, f"The CPU is used, because {fault}.") if fault else (device, "")
+
+
+def _fault_of(device: torch.device) -> str:
+    """torch counts a GPU that its kernels or the driver cannot serve, so only running something tells."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            ones = torch.ones((1, 1, 3, 3, 3), device=device)
+            (torch.nn.functional.conv3d(ones, ones, padding=1) @ ones).sum().item()
+    except (RuntimeError, AssertionError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        return f"torch {torch.__version__} cannot run on the GPU ({cause}). {CUDA_NEEDS}"
+    return ""
 
 
 def as_float(array: Array, device: torch.device) -> torch.Tensor:

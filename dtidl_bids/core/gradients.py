@@ -59,6 +59,9 @@ def unit_table(bvals: Array, vectors: Array, b0_threshold: float) -> Gradients:
         raise DataError(
             f"the b-vectors are {' x '.join(map(str, vectors.shape))}, but {count} volumes need 3 x {count}"
         )
+    # eddy and some scanners write NaN where there is no direction.
+    blank = np.isnan(vectors).all(axis=1) | (np.isnan(vectors).any(axis=1) & (bvals <= b0_threshold))
+    vectors = np.where(blank[:, None], 0, vectors)
     if not (np.isfinite(vectors).all() and np.isfinite(bvals).all()):
         raise DataError("the gradient table holds a value that is not finite")
     lengths = np.linalg.norm(vectors, axis=1)

@@ -30,6 +30,8 @@ class Record:
     warnings: list[str] = field(default_factory=list)
     # Those of the warnings that call for a look at the scan.
     doubts: list[str] = field(default_factory=list)
+    # Those that fail it.
+    faults: list[str] = field(default_factory=list)
     unused: dict[str, str] = field(default_factory=dict)
     # By the method that ran: its details, as in the sidecars.
     estimates: dict[str, Json] = field(default_factory=dict)

@@ -14,7 +14,7 @@ from nipype import Workflow
 from dtidl_bids.base.errors import DtidlError, disk_error
 from dtidl_bids.base.types import Json
 from dtidl_bids.engine.plugins import Runner
-from dtidl_bids.engine.store import OUTCOME, discard_if_damaged, read_outcome
+from dtidl_bids.engine.store import LOCKS, OUTCOME, discard_if_damaged, read_outcome
 
 GRAPH = "scans"
 NIPYPE_SETTINGS = {
@@ -84,7 +84,7 @@ def locked(work: Path, names: Iterable[str]) -> Iterator[None]:
     """Keep other jobs out. Taken in order, so that two jobs cannot block each other."""
     with ExitStack() as locks:
         for name in sorted(names):
-            locks.enter_context(FileLock(work / "locks" / name))
+            locks.enter_context(FileLock(work / LOCKS / name))
         yield
 
 

@@ -18,8 +18,9 @@ from nipype.interfaces.io import add_traits
 from threadpoolctl import threadpool_limits
 
 from dtidl_bids.base.errors import IO_ERROR, DtidlError, OutOfMemoryError
+from dtidl_bids.engine import gpu
 from dtidl_bids.engine.calls import Call, code_digest, resolve
-from dtidl_bids.engine.store import RESULT, load_result, save_result, write_outcome
+from dtidl_bids.engine.store import RESULT, load_result, locks_of, save_result, write_outcome
 
 
 class StepInputSpec(DynamicTraitedSpec, BaseInterfaceInputSpec):
@@ -47,7 +48,8 @@ class Step(SimpleInterface):
             if self.code != code_digest():
                 raise DtidlError("the installation changed after this run began; run the same command again")
             earlier = {name: load_result(Path(getattr(self.inputs, name)).parent) for name in self.call.earlier()}
-            with threadpool_limits(self.call.threads):
+            with gpu.turn(self.call.arguments.values(), locks_of(folder)), threadpool_limits(self.call.threads):
+                started = time.time()
                 save_result(folder, self.call.function(**resolve(self.call.arguments, earlier.get)))
         except Exception as error:
             outcome |= _describe(error, folder.name)

@@ -13,6 +13,7 @@ from dtidl_bids.base.types import Json
 
 RESULT = "value.pickle"
 OUTCOME = "outcome.json"
+LOCKS = "locks"
 # Larger arrays get a file of their own, so that a later step reads only the part of it that it looks at.
 MAPPED_BYTES = 1 << 22
 
@@ -43,6 +44,11 @@ class _Loader(pickle.Unpickler):
     def persistent_load(self, reference: Any) -> np.ndarray:
         name, order = reference
         return np.asarray(np.load(self.folder / name, mmap_mode="c")).transpose(order)
+
+
+def locks_of(step: Path) -> Path:
+    """The work folder's locks, from a step's folder in it."""
+    return step.parents[2] / LOCKS
 
 
 def save_result(folder: Path, result: Any) -> None:

@@ -75,8 +75,12 @@ def discover(dataset: Dataset, selection: Selection) -> list[SubjectFiles]:
             subject.passed_over[path.name] = reason
         else:
             subject.series.append(path)
-    for path in _query(layout, selection, filters.get("fmap"), datatype="fmap"):
-        if owner := subjects.get(path.relative_to(root).parts[0].removeprefix("sub-")):
+    references = _query(layout, selection, filters.get("fmap"), datatype="dwi", suffix="sbref")
+    for path in _query(layout, selection, filters.get("fmap"), datatype="fmap") + references:
+        owner = subjects.get(path.relative_to(root).parts[0].removeprefix("sub-"))
+        if owner and (
+            Name.of(path).entities.get("part", "mag") == "mag" or Name.of(path).suffix not in ("epi", "sbref")
+        ):
             owner.fieldmaps.append(path)
     if not subjects:
         asked = [f"sub-{label}" for label in selection.subjects] + [f"ses-{label}" for label in selection.sessions]

@@ -1,16 +1,19 @@
 """Deciding which images measure the field for which diffusion runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from dtidl_bids.core.frames import array_to_scanner
+from dtidl_bids.inputs.grouping import same_session, same_shim, shim, split, split_by_shim
 from dtidl_bids.inputs.series import Input
 
 Kind = Literal["opposed", "phasediff", "phases", "direct"]
-MEASURING_SUFFIXES = ("epi", "phasediff", "phase1", "fieldmap")
+SPIN_ECHO_SUFFIXES = ("epi", "dwi", "sbref")
+GRADIENT_ECHO_SUFFIXES = ("phasediff", "phase1", "fieldmap")
+MEASURING_SUFFIXES = (*SPIN_ECHO_SUFFIXES, *GRADIENT_ECHO_SUFFIXES)
 HZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577e6}
 # Two directions count as opposed from 150 degrees.
 OPPOSED_COSINE = -0.866
@@ -48,17 +51,17 @@ def missing_key(image: Input) -> str | None:
     return None
 
 
-def linked(runs: list[Input], others: list[Input]) -> tuple[list[Input], str]:
-    """The images that the sidecars tie to these runs. B0FieldSource comes before IntendedFor."""
-    wanted = {label for run in runs for label in run.labels("B0FieldSource")}
-    pool = [image for image in [*runs, *others] if wanted & set(image.labels("B0FieldIdentifier"))]
-    # An identifier is unique in a subject, but converters often reuse one in every session.
-    pool = [image for image in pool if image.entities.get("ses") == runs[0].entities.get("ses")] or pool
-    if pool:
-        return pool, "linked by B0FieldSource"
-    targets = {_target(run.relative) for run in runs}
-    pool = [image for image in others if targets & {_target(entry) for entry in image.labels("IntendedFor")}]
-    return pool, "linked by IntendedFor"
+def links(run: Input, images: Sequence[Input]) -> dict[str, list[Input]]:
+    """The images that the sidecars tie to a run, by each of the two ways, in any session."""
+    wanted, name = set(run.labels("B0FieldSource")), _target(run.relative)
+    return {
+        "B0FieldSource": [image for image in images if wanted & set(image.labels("B0FieldIdentifier"))],
+        "IntendedFor": [image for image in images if name in map(_target, image.labels("IntendedFor"))],
+    }
+
+
+def linked(run: Input, images: Sequence[Input]) -> list[Input]:
+    return [image for pool in links(run, images).values() for image in pool]
 
 
 def _target(reference: str) -> str:
@@ -66,34 +69,82 @@ def _target(reference: str) -> str:
     return reference.replace("\\", "/").rpartition("/")[2].removesuffix(".gz").removesuffix(".nii")
 
 
-def source_or_reason(runs: Sequence[Input], images: Sequence[Input]) -> FieldSource | str:
-    """`images` are all the subject's series and field maps."""
-    try:
-        return _find_source(list(runs), [image for image in images if image not in runs])
-    except Unusable as reason:
-        return str(reason)
+def find_sources(runs: Sequence[Input], images: Sequence[Input]) -> dict[Input, FieldSource | str]:
+    """Each run's source, or why it has none. `images` are all the subject's series and field maps.
+
+    Runs share a field only if they have the same links and the same shim.
+    """
+
+    def own_links(run: Input) -> frozenset[Input]:
+        pools = (
+            {image for image in pool if image is not run and same_session(run, image)}
+            for pool in links(run, images).values()
+        )
+        pool = next(filter(None, pools), set[Input]())
+        # Runs that name each other are one pair.
+        return frozenset(pool | {run} if pool & set(runs) else pool)
+
+    found: dict[Input, FieldSource | str] = {}
+    known: dict[frozenset[Input], FieldSource] = {}
+    for cohort in (part for alike in split(runs, own_links) for part in split_by_shim(alike)):
+        try:
+            source = _find_source(cohort, runs, images)
+            found |= dict.fromkeys(cohort, known.setdefault(frozenset(source.images), source))
+        except Unusable as reason:
+            found |= dict.fromkeys(cohort, str(reason))
+    served = {run: source for run, source in found.items() if isinstance(source, FieldSource)}
+    for run in (run for run in runs if not own_links(run) and not missing_key(run)):
+        donors = [other for other, source in served.items() if own_links(other) and _shares(run, other, source)]
+        found[run] = served[donors[0]] if donors else found[run]
+    return {run: found[run] for run in runs}
 
 
-def _find_source(runs: list[Input], others: list[Input]) -> FieldSource:
-    pool, link = linked(runs, others)
-    if problem := next(filter(None, map(missing_key, runs)), None):
+def _shares(run: Input, other: Input, source: FieldSource) -> bool:
+    """Whether a run with no link of its own is known to lie in another's field."""
+    return same_shim(run, other) and bool(
+        run in source.images or (shim(run) and shim(other)) or run.labels("MultipartID")
+    )
+
+
+def _find_source(cohort: list[Input], runs: Sequence[Input], images: Sequence[Input]) -> FieldSource:
+    if problem := next(filter(None, map(missing_key, cohort)), None):
         raise Unusable(problem)
-    spin_echo = [image for image in pool if image.suffix in ("epi", "dwi")]
-    gradient_echo = [image for image in pool if image.suffix in MEASURING_SUFFIXES[1:]]
-    session = runs[0].entities.get("ses")
-    b0_only = [i for i in others if i.suffix == "dwi" and i.gradients.is_b0.all() and i.entities.get("ses") == session]
-    for images, how in ((spin_echo, link), ([*runs, *spin_echo], link), ([*runs, *b0_only], "in the same session")):
-        usable = [i for i in dict.fromkeys(images) if i.gradients.is_b0.any() and not missing_key(i)]
-        if _any_opposed(usable) and (how != link or spin_echo):
-            # The scan's first run leads, so that the field is found where that run's head lay.
-            return FieldSource("opposed", tuple(sorted(usable, key=lambda image: image is not runs[0])), how)
-    if gradient_echo:
-        return _gradient_echo(gradient_echo[0], others, link)
+    first, problems = cohort[0], list[str]()
+    spare = [i for i in images if i.suffix == "dwi" and i.gradients.is_b0.all() and not i.is_linked and i not in runs]
+    own_number = [image for image in spare if image.entities.get("run") == first.entities.get("run")]
+    pools = {f"linked by {key}": [i for run in cohort for i in links(run, images)[key]] for key in links(first, images)}
+    pools["in the same session"] = [*runs, *(own_number or spare)]
+    # An image at another shim is the last resort, and the user is told of it.
+    for strict in (True, False):
+        for how, pool in pools.items():
+            near = [i for i in pool if same_session(first, i) and (same_shim(first, i) or not strict)]
+            try:
+                if source := _from_pool(cohort, near, how, images):
+                    # The scan's first run leads, so that the field is found where that run's head lay.
+                    return replace(source, images=tuple(sorted(source.images, key=lambda i: i is not runs[0])))
+            except Unusable as reason:
+                problems += [str(reason)] if how.startswith("linked") else []
+    elsewhere = [
+        f"{i.path.name} was measured in another session" for i in linked(first, images) if not same_session(first, i)
+    ]
+    raise Unusable([*problems, *elsewhere, "no field map or reverse phase-encoding image is linked to it"][0])
+
+
+def _from_pool(cohort: list[Input], pool: list[Input], how: str, images: Sequence[Input]) -> FieldSource | None:
+    spin_echo = [image for image in pool if image.suffix in SPIN_ECHO_SUFFIXES]
+    for candidates in (spin_echo, [*cohort, *spin_echo]) if spin_echo else ():
+        usable = [i for i in dict.fromkeys(candidates) if i.gradients.is_b0.any() and not missing_key(i)]
+        if _any_opposed(usable):
+            return FieldSource("opposed", tuple(usable), how)
+    if maps := [image for image in pool if image.suffix in GRADIENT_ECHO_SUFFIXES]:
+        return _gradient_echo(
+            min(maps, key=lambda i: i.entities.get("run") != cohort[0].entities.get("run")), images, how
+        )
     if problem := next(filter(None, map(missing_key, spin_echo)), None):
         raise Unusable(problem)
-    if spin_echo:
+    if set(spin_echo) - set(cohort):
         raise Unusable("the linked images hold no b0 with the opposite PhaseEncodingDirection")
-    raise Unusable("no field map or reverse phase-encoding image is linked to it")
+    return None
 
 
 def _any_opposed(images: list[Input]) -> bool:
@@ -101,7 +152,7 @@ def _any_opposed(images: list[Input]) -> bool:
     return any(first @ second < OPPOSED_COSINE for first in axes for second in axes)
 
 
-def _gradient_echo(image: Input, others: list[Input], link: str) -> FieldSource:
+def _gradient_echo(image: Input, others: Sequence[Input], link: str) -> FieldSource:
     siblings = {other.suffix: other for other in others if other.entities == image.entities}
 
     def sibling(*suffixes: str) -> Input:

@@ -1,17 +1,18 @@
 """Deciding which runs are merged into one scan, and what the scan is called."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
 from dtidl_bids.inputs.names import Entities, shared_entities, stem
 from dtidl_bids.inputs.series import Input
+from dtidl_bids.inputs.text import to_number
 
 # Runs may differ in these and still be one protocol.
 REPEATS = ("run", "dir", "part")
 
 
-def split(runs: list[Input], key: Callable[[Input], Hashable]) -> list[list[Input]]:
+def split(runs: Sequence[Input], key: Callable[[Input], Hashable]) -> list[list[Input]]:
     groups: dict[Hashable, list[Input]] = {}
     for run in runs:
         groups.setdefault(key(run), []).append(run)
@@ -35,8 +36,24 @@ def distortion(run: Input) -> Hashable:
     return encoding.phase_axis, encoding.polarity or run.entities.get("dir"), round(encoding.readout_time or 0, 3)
 
 
-def shim(run: Input) -> Hashable:
-    return tuple(run.labels("ShimSetting"))
+def shim(image: Input) -> tuple[float | str, ...]:
+    """Empty where the sidecar does not give it."""
+    return tuple(text if (number := to_number(text)) is None else number for text in image.labels("ShimSetting"))
+
+
+def same_shim(first: Input, second: Input) -> bool:
+    """As far as is known."""
+    return not (shim(first) and shim(second)) or shim(first) == shim(second)
+
+
+def split_by_shim(runs: list[Input]) -> list[list[Input]]:
+    return split(runs, shim) if len({shim(run) for run in runs} - {()}) > 1 else [runs]
+
+
+def same_session(first: Input, second: Input) -> bool:
+    """The scanner is shimmed anew at each visit, so equal shims show that two labels are one visit."""
+    labels = {image.entities.get("ses") for image in (first, second)} - {None}
+    return len(labels) < 2 or (any(shim(first)) and shim(first) == shim(second))
 
 
 def name_groups(groups: list[list[Input]]) -> list[Entities]:

@@ -22,6 +22,7 @@ from dtidl_bids.base.errors import BadFileError
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute.device import CPU, map_chunks
 from dtidl_bids.core.frames import Reorientation
+from dtidl_bids.inputs.headers import Geometry, geometry_of
 from dtidl_bids.inputs.text import require_file
 
 MAX_VALUES = 1 << 33
@@ -45,8 +46,15 @@ class Header:
     """An image's geometry as it is stored."""
 
     shape: tuple[int, ...]
-    affine: Array
+    geometry: Geometry
+    phase_axis: int | None
     slice_axis: int | None
+    # What stored values are multiplied by, and what is then added.
+    scaling: tuple[float, float]
+
+    @property
+    def affine(self) -> Array:
+        return self.geometry.affine
 
     @property
     def volumes(self) -> int:
@@ -57,7 +65,8 @@ def read_header(path: Path) -> Header:
     image = _open(path)
     if path.suffix == ".gz":
         _require_bytes(path, image, _unpacked_bytes(path, _stored_bytes(image)))
-    return Header(image.shape, image.affine, image.header.get_dim_info()[2])
+    stored, (_, phase, slices) = cast(ArrayProxy, image.dataobj), image.header.get_dim_info()
+    return Header(image.shape, geometry_of(path, image), phase, slices, (float(stored.slope), float(stored.inter)))
 
 
 def read_grid(path: Path) -> tuple[tuple[int, ...], Array]:
@@ -74,7 +83,8 @@ def read_image(path: Path, volumes: Sequence[int] | None = None, stride: int = 1
     work that way too. With a `stride`, the grid is that much coarser.
     """
     image = _open(path)
-    turn = Reorientation.to_las(image.affine)
+    affine = geometry_of(path, image).affine
+    turn = Reorientation.to_las(affine)
     volumes = range(math.prod(image.shape[3:])) if volumes is None else volumes
     data = np.empty((len(volumes), *(-(-length // stride) for length in turn.shape(image.shape))), dtype=np.float32)
     with _reading(path) as stream:
@@ -89,7 +99,7 @@ def read_image(path: Path, volumes: Sequence[int] | None = None, stride: int = 1
             _fill(target, turn.data(volume)[::stride, ::stride, ::stride])
 
         list(map_chunks(read_next, range(len(data)), CPU))
-    return np.moveaxis(data, 0, 3), turn.affine(image.affine, image.shape) @ np.diag([stride] * 3 + [1])
+    return np.moveaxis(data, 0, 3), turn.affine(affine, image.shape) @ np.diag([stride] * 3 + [1])
 
 
 def _fill(target: Array, volume: Array) -> None:
@@ -138,7 +148,7 @@ def _open(path: Path) -> nib.Nifti1Image:
         image = nib.load(path, mmap=False)
     except _UNREADABLE as error:
         raise BadFileError(path, f"it is not a readable NIfTI image ({_first_line(error)})") from error
-    if not isinstance(image, nib.Nifti1Image) or len(image.shape) < 3 or math.prod(image.shape[4:]) != 1:
+    if not isinstance(image, nib.Nifti1Image) or len(image.shape) < 3 or sum(n > 1 for n in image.shape[3:]) > 1:
         raise BadFileError(path, "it must be a 3D or 4D NIfTI image")
     values, dtype = math.prod(image.shape), image.get_data_dtype()
     if dtype.kind not in "iuf":
@@ -147,10 +157,6 @@ def _open(path: Path) -> nib.Nifti1Image:
         raise BadFileError(path, f"its header claims the shape {image.shape}; the limit is {MAX_VALUES:,} values")
     # Before any memory is set aside for what the header claims.
     _require_bytes(path, image, path.stat().st_size * (MAX_COMPRESSION if path.suffix == ".gz" else 1))
-    if image.header["qform_code"] == 0 and image.header["sform_code"] == 0:
-        raise BadFileError(path, "its header has neither a qform nor an sform, so left cannot be told from right")
-    if not np.isfinite(image.affine).all() or abs(np.linalg.det(image.affine[:3, :3])) < 1e-9:
-        raise BadFileError(path, "the affine in its header is not valid")
     return image
 
 

@@ -12,7 +12,7 @@ from dtidl_bids.core.settings import Settings
 from dtidl_bids.inputs import fieldmaps, grouping
 from dtidl_bids.inputs.dataset import Dataset
 from dtidl_bids.inputs.discovery import SubjectFiles
-from dtidl_bids.inputs.fieldmaps import FieldSource, source_or_reason
+from dtidl_bids.inputs.fieldmaps import FieldSource, find_sources
 from dtidl_bids.inputs.names import Entities, Name, stem
 from dtidl_bids.inputs.series import Input, describe
 
@@ -94,7 +94,8 @@ def find_scans(dataset: Dataset, files: SubjectFiles, settings: Settings) -> Sub
         except DtidlError as error:
             subject.refusals.append(Refusal(entities, tuple(run.relative for run in group), error))
     for image in runs + maps:
-        if image.suffix in (*fieldmaps.MEASURING_SUFFIXES, "dwi") and not any(image in group for group in scans):
+        measures = image.is_linked if image.suffix == "sbref" else image.suffix in fieldmaps.MEASURING_SUFFIXES
+        if measures and not any(image in group for group in scans):
             only_b0 = "it has only b0 volumes, and " if image.suffix == "dwi" else ""
             subject.unused[image.path.name] = only_b0 + fieldmaps.why_not_linked(image)
     return replace(subject, images=runs + maps)
@@ -131,13 +132,8 @@ def _require_complete(group: list[Input], broken: list[Path]) -> None:
 
 
 def _mergeable(runs: list[Input], images: list[Input], settings: Settings) -> list[list[Input]]:
-    """Runs that are warped differently are merged only if one field will unwarp them all."""
+    """Runs that are warped differently are merged only if each will be unwarped."""
     if settings.skip_preprocessing:
         return [runs]
-    if settings.sdc_method != "none":
-        same_shim = [runs] if runs[0].labels("MultipartID") else grouping.split(runs, grouping.shim)
-        if all(isinstance(source_or_reason(part, images), FieldSource) for part in same_shim):
-            return same_shim
-        if isinstance(source_or_reason(runs, images), FieldSource):
-            return [runs]
-    return grouping.split(runs, grouping.distortion)
+    sources = {} if settings.sdc_method == "none" else find_sources(runs, images)
+    return grouping.split(runs, lambda run: isinstance(sources.get(run), FieldSource) or grouping.distortion(run))

@@ -41,6 +41,9 @@ class Input:
     # The volumes of the file that `gradients` is of, if not all.
     volumes: tuple[int, ...] | None = None
     notes: tuple[str, ...] = ()
+    # Notes that call for a look at the scan.
+    doubts: tuple[str, ...] = ()
+    scaling: tuple[float, float] = (1.0, 0.0)
 
     @property
     def entities(self) -> Entities:
@@ -59,6 +62,11 @@ class Input:
     def voxel_sizes(self) -> Array:
         return voxel_sizes(self.affine)
 
+    @property
+    def is_linked(self) -> bool:
+        """Whether its sidecar offers it as a measurement of the field."""
+        return bool(self.labels("B0FieldIdentifier") or self.labels("IntendedFor"))
+
     def number(self, key: str) -> float | None:
         return _number(self.path, self.metadata, key)
 
@@ -66,6 +74,11 @@ class Input:
         """A sidecar value that may be one string or a list of them."""
         value = self.metadata.get(key) or []
         return [str(item).strip() for item in (value if isinstance(value, list) else [value])]
+
+    @property
+    def volume_numbers(self) -> Array:
+        """The place in the file of each volume that is loaded."""
+        return np.arange(len(self.gradients)) if self.volumes is None else np.array(self.volumes)
 
     def load(self) -> Scan:
         return Scan(*images.read_image(self.path, self.volumes), self.gradients, self.encoding)
@@ -90,6 +103,11 @@ def describe(dataset: Dataset, path: Path, b0_threshold: float) -> Input:
         from_file_axes,
         readout_key,
         bvec,
+        notes=tuple(f"In {path.name}, {note}." for note in header.geometry.notes),
+        doubts=tuple(
+            f"In {path.name}, {doubt}." for doubt in header.geometry.doubts + _axis_doubts(path, metadata, header)
+        ),
+        scaling=header.scaling,
     )
     return _with_directions(image) if bvec and gradients.directionless.any() else image
 
@@ -108,12 +126,14 @@ def _with_directions(image: Input) -> Input:
     )
     bvals, kept = table.bvals.copy(), np.setdiff1d(np.arange(len(table)), trace)
     bvals[b0] = 0
-    return replace(image, gradients=replace(table, bvals=bvals)[kept], volumes=tuple(kept.tolist()), notes=notes)
+    return replace(
+        image, gradients=replace(table, bvals=bvals)[kept], volumes=tuple(kept.tolist()), notes=image.notes + notes
+    )
 
 
 def _gradients(dataset: Dataset, path: Path, volumes: int, b0_threshold: float) -> tuple[Gradients, Path | None]:
     bvals, bvecs = inherited(dataset.root, path, ".bval"), inherited(dataset.root, path, ".bvec")
-    if path.parent.name == "fmap":
+    if path.parent.name == "fmap" or Name.of(path).suffix == "sbref":
         values = tables.read_bvals(dataset, bvals[-1], volumes) if bvals else np.zeros(volumes)
         return Gradients(values, np.zeros((volumes, 3)), b0_threshold), None
     if not bvals or not bvecs:
@@ -140,6 +160,16 @@ def _axes(path: Path, metadata: Json, header: images.Header, turn: Reorientation
         slices = min((axis for axis in range(3) if axis != phase[0]), key=lambda axis: header.shape[axis])
     phase_axis, flip = turn.axis(phase[0]) if phase else (None, 1)
     return Encoding(turn.axis(slices)[0], phase_axis, signed[1] * flip if signed else None)
+
+
+def _axis_doubts(path: Path, metadata: Json, header: images.Header) -> tuple[str, ...]:
+    stated = _direction(path, metadata, "PhaseEncodingDirection") or _direction(path, metadata, "PhaseEncodingAxis")
+    if stated is None or header.phase_axis in (None, stated[0]):
+        return ()
+    return (
+        f"the phase axis is {'ijk'[header.phase_axis or 0]} by the header's dim_info, and {'ijk'[stated[0]]} by the "
+        "sidecar's PhaseEncodingDirection, which is used. If the image was reoriented, check its sidecar and .bvec",
+    )
 
 
 def _number(path: Path, metadata: Json, key: str) -> float | None:

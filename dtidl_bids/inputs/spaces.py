@@ -3,15 +3,17 @@
 import re
 import shlex
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dtidl_bids.base.errors import MissingFileError, UsageError
+from dtidl_bids.base.errors import BadFileError, MissingFileError, UsageError
 from dtidl_bids.inputs.images import read_header
 from dtidl_bids.inputs.names import Entities
 
-# The space that scans are registered to; any other template is registered to it in turn.
+# These differ from the template that scans are registered to by little, and not all have a brain mask.
 OWN_FAMILY = "MNI152NLin2009"
 NATIVE = ("native", "dwi", "orig")
 
@@ -70,14 +72,41 @@ def _fetch(client: Any, text: str, name: str, query: dict[str, Any]) -> Path:
             f"--output-spaces {text}: {home} lists no {query['suffix']} of it. Check its name, res and cohort; "
             f"a template is fetched by: {command}"
         )
-    if not files[0].exists() or not files[0].stat().st_size:
+    if not _is_whole(files[0]):
         resolution = re.search(r"_res-(\d+)_", files[0].name)
         try:
-            client.get(name, **query | ({"resolution": int(resolution[1])} if resolution else {}))
-        except (OSError, RuntimeError) as error:
-            cause = (
-                f"it is not in the TemplateFlow cache and cannot be fetched from here. With a network, run: {command}"
+            with _set_aside(files[0]):
+                client.get(name, **query | ({"resolution": int(resolution[1])} if resolution else {}))
+                read_header(files[0])
+        except (OSError, RuntimeError, BadFileError) as error:
+            state = (
+                "is cut short; delete it. It"
+                if files[0].exists() and files[0].stat().st_size
+                else "is not in the TemplateFlow cache and"
             )
-            raise MissingFileError(files[0], cause) from error
-    read_header(files[0])
+            raise MissingFileError(
+                files[0], f"it {state} cannot be fetched from here. With a network, run: {command}"
+            ) from error
     return files[0]
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        read_header(path)
+    except BadFileError:
+        return False
+    return True
+
+
+@contextmanager
+def _set_aside(path: Path) -> Iterator[None]:
+    """TemplateFlow fetches only empty files, and takes what an interrupted download left for the whole."""
+    left = path.read_bytes() if path.is_file() and not path.is_symlink() else None
+    if left:
+        path.write_bytes(b"")
+    try:
+        yield
+    except BaseException:
+        if left is not None and path.is_file() and path.stat().st_size != len(left):
+            path.write_bytes(left)
+        raise

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -53,15 +54,39 @@ def _keyed(
     return table
 
 
+def with_decimal_points(cells: list[str]) -> list[str]:
+    """A column's cells. If all are numbers, a comma in them is a decimal mark, unless it can only group thousands."""
+    filled = [cell for cell in cells if cell]
+    if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", cell) for cell in filled):
+        grouped = all(re.fullmatch(r"[-+]?\d{1,3}(,\d{3})*(\.\d+)?", cell) for cell in filled)
+        return [cell.replace(",", "") for cell in cells] if grouped else cells
+    return [cell.replace(",", ".") for cell in cells]
+
+
 def read_participants(root: Path) -> dict[str, dict[str, str]]:
     """Every subject of the dataset by label, with its columns of participants.tsv if there is one."""
-    path, folders = root / "participants.tsv", [folder.name.removeprefix("sub-") for folder in root.glob("sub-*/")]
-    listed = (
-        {name.removeprefix("sub-"): row for name, row in read_rows(path, "participant_id").items()}
-        if path.exists()
-        else {}
-    )
-    if odd := [label for label in listed if not re.fullmatch(r"[A-Za-z0-9+]+", label)]:
-        raise BadFileError(path, f"{odd[0]!r} is not a participant_id, such as sub-01")
-    blank = dict.fromkeys(next(iter(listed.values()), {}), "")
+    path, folders = root / "participants.tsv", {folder.name.removeprefix("sub-") for folder in root.glob("sub-*/")}
+    rows = read_rows(path, "participant_id") if path.exists() else {}
+    prefixed, listed = any(name.startswith("sub-") for name in rows), dict[str, dict[str, str]]()
+    for name, row in rows.items():
+        label = name.removeprefix("sub-")
+        if label == name and label not in folders and (prefixed or is_summary(name)):
+            logging.getLogger(__name__).warning(
+                "warning: %s: the row %r is no participant, and is left out", path, name
+            )
+        elif not re.fullmatch(r"[A-Za-z0-9+]+", label):
+            raise BadFileError(path, f"{label!r} is not a participant_id, such as sub-01")
+        elif listed.setdefault(label, row) is not row:
+            raise BadFileError(path, f"sub-{label} has two rows")
+    blank = dict.fromkeys(next(iter(rows.values()), {}), "")
+    for column in blank:
+        for row, cell in zip(listed.values(), with_decimal_points([r[column] for r in listed.values()]), strict=True):
+            row[column] = cell
     return {label: listed.get(label, blank) for label in sorted({*folders, *listed})}
+
+
+def is_summary(name: str) -> bool:
+    """Whether a row's name is that of a spreadsheet's last line."""
+    return bool(
+        re.fullmatch(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median|sd|std|count|n)\W*", name.lower())
+    )

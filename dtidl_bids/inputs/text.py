@@ -14,6 +14,7 @@ from dtidl_bids.base.errors import BadFileError, MissingFileError
 from dtidl_bids.base.types import Array, Json
 
 MAX_TEXT_BYTES = 64 << 20
+_NAN = r"(?i:[-+]?nan)"
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -82,13 +83,14 @@ def to_number(value: object) -> float | None:
 
 
 def read_numbers(path: Path) -> Array:
-    """A table of numbers with any separator. Blank lines and # comments are passed over."""
+    """A table of numbers with any separator. Blank lines and # comments are passed over, and NaN stays NaN."""
     rows: list[list[float | None]] = []
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         cells = [cell.strip("\"'") for cell in _split(line.partition("#")[0].strip())]
-        values = [to_number(cell) for cell in cells if cell]
+        cells = [cell for cell in cells if cell]
+        values = [math.nan if re.fullmatch(_NAN, cell) else to_number(cell) for cell in cells]
         if None in values:
-            culprit = next(cell for cell in cells if cell and to_number(cell) is None)
+            culprit = cells[values.index(None)]
             raise BadFileError(path, f"line {number}: {culprit[:30]!r} is not a finite number")
         if values and rows and len(values) != len(rows[0]):
             raise BadFileError(path, f"line {number} has {len(values)} numbers, but the first row has {len(rows[0])}")
@@ -102,6 +104,8 @@ def read_numbers(path: Path) -> Array:
 def _split(line: str) -> list[str]:
     # A comma is a decimal mark only between digits, in a line that something else separates.
     cells = re.split(r"[\s;|]+", line)
-    if len(cells) > 1 and all(re.fullmatch(r"\"?[-+\u2212]?\d*(,\d+)?([eE][-+]?\d+)?\"?", cell) for cell in cells):
+    if len(cells) > 1 and all(
+        re.fullmatch(rf"{_NAN}|\"?[-+\u2212]?\d*(,\d+)?([eE][-+]?\d+)?\"?", cell) for cell in cells
+    ):
         return [cell.replace(",", ".") for cell in cells]
     return re.split(r"[\s;|,]+", line)

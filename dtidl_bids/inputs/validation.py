@@ -10,6 +10,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from deno import find_deno_bin
 
 from dtidl_bids.base.errors import BadFileError, DtidlError, InvalidDatasetError
@@ -97,7 +98,7 @@ def _show(dataset: Dataset, path: Path, link: Path) -> None:
 
 def _restated(dataset: Dataset, path: Path) -> str | None:
     if path.suffix in (".bval", ".bvec"):
-        rows = dataset.numbers(path)
+        rows = np.nan_to_num(dataset.numbers(path))
         rows = rows if len(rows) == (1 if path.suffix == ".bval" else 3) else rows.T
         return "".join(" ".join(f"{value:.8f}" for value in row) + "\n" for row in rows)
     if path.suffix == ".json":

@@ -35,4 +35,5 @@ def build(plan: ScanPlan, settings: Settings, machine: Machine, shared: Named) -
 
 
 def memory_gb(plan: ScanPlan) -> float:
-    return BASE_MEMORY_GB + SERIES_COPIES * 4 * math.prod(plan.runs[0].shape) * len(plan.gradients) / GB
+    copies = SERIES_COPIES + max(choice.series_copies for choice in plan.all_choices())
+    return BASE_MEMORY_GB + copies * 4 * math.prod(plan.runs[0].shape) * len(plan.gradients) / GB

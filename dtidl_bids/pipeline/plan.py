@@ -29,12 +29,14 @@ class ScanPlan(ScanFiles):
         return list(dict.fromkeys([*self.runs, *(image for choice in self.all_choices() for image in choice.images)]))
 
     @property
+    def doubts(self) -> list[str]:
+        parts: list[Choice | Input] = [*self.all_choices(), *self.images]
+        return list(dict.fromkeys(doubt for part in parts for doubt in part.doubts))
+
+    @property
     def warnings(self) -> list[str]:
-        said = [
-            *(warning for c in self.all_choices() for warning in c.warnings),
-            *(n for i in self.images for n in i.notes),
-        ]
-        return list(dict.fromkeys(said))
+        said = [warning for choice in self.all_choices() for warning in choice.warnings]
+        return list(dict.fromkeys([*said, *(note for image in self.images for note in image.notes), *self.doubts]))
 
     def steps(self) -> list[Json]:
         """The plan as --dry-run, the sidecars and the report show it."""

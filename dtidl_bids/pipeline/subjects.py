@@ -23,6 +23,8 @@ class Job:
     graphs: dict[str, ScanGraph]
     runner: Runner
     verbosity: int
+    # What concerns every scan.
+    warnings: list[str]
 
 
 def process(subjects: list[SubjectPlan], job: Job, listener: Listener) -> list[tuple[Record, int]]:
@@ -63,7 +65,7 @@ def _conclude(
         b0_threshold=plan.gradients.b0_threshold,
         libraries=libraries(),
         steps=plan.steps(),
-        warnings=plan.warnings,
+        warnings=job.warnings + plan.warnings,
         seconds={step: round(end.seconds, 2) for step, end in ends.items()},
         device=str(graph.device),
     )
@@ -86,9 +88,11 @@ def _conclude(
     return replace(
         record,
         steps=resolve(graph.entries, outputs.get),
-        warnings=record.warnings + [warning for part in staged for warning in part.warnings + part.doubts],
+        warnings=record.warnings
+        + [warning for part in staged for warning in part.warnings + part.doubts + part.faults],
         estimates={method: details for part in staged for method, details in part.estimates.items()},
-        doubts=[doubt for part in staged for doubt in part.doubts],
+        doubts=plan.doubts + [doubt for part in staged for doubt in part.doubts],
+        faults=[fault for part in staged for fault in part.faults],
         metrics=staged[-1].metrics,
         files=files,
     ), 0

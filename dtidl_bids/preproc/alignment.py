@@ -11,7 +11,7 @@ from dtidl_bids.core.scan import Scan
 from dtidl_bids.preproc import dropouts
 from dtidl_bids.preproc.geometry import Pose
 from dtidl_bids.preproc.motion import estimate_motion, polish_motion
-from dtidl_bids.preproc.series import Series, resample
+from dtidl_bids.preproc.series import RunFields, Series, resample
 
 FD_RADIUS_MM = 50.0
 
@@ -30,7 +30,7 @@ class Alignment:
 
 
 def correct(
-    runs: list[Scan], mask: Array, field_hz: Array | None = None, seed: int = 0, device: torch.device = CPU
+    runs: list[Scan], mask: Array, field_hz: RunFields = None, seed: int = 0, device: torch.device = CPU
 ) -> Alignment:
     """`mask` and `field_hz` are on the first run's grid, which the result is on too."""
     rng = np.random.default_rng(seed)
@@ -47,7 +47,7 @@ def correct(
     return Alignment(scan, in_view, np.stack([pose.parameters for pose in poses]), dropped, enough)
 
 
-def merge(runs: list[Scan], field_hz: Array | None = None, device: torch.device = CPU) -> Alignment:
+def merge(runs: list[Scan], field_hz: RunFields = None, device: torch.device = CPU) -> Alignment:
     """Join runs through scanner space, taking the head to have been still."""
     if len(runs) == 1 and field_hz is None:
         return Alignment(runs[0], np.ones(runs[0].data.shape[:3], dtype=bool))

@@ -1,4 +1,4 @@
-"""What images of one head may differ by and still show the same geometry: shading, and the contrast of another echo time."""
+"""How images of one geometry may differ: by shading, and by the contrast of another echo time."""
 
 import math
 

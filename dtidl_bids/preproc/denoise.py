@@ -86,7 +86,8 @@ def _denoise_windows(windows: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
     precise = windows.double()
     values, vectors = torch.linalg.eigh(precise.mT @ precise)
     rank, variance = _signal_rank(values.flip(-1).clamp(min=0), samples)
-    most = int(rank.max())
+    # On CUDA, torch gives a batched product of rank 1 to Triton, which needs a compiler.
+    most = min(max(int(rank.max()), 2), values.shape[-1])
     signal = vectors[..., -most:].float() * (torch.arange(most, 0, -1, device=rank.device) <= rank)[:, None]
     return windows @ signal @ signal.mT, variance.sqrt().float()
 

@@ -79,7 +79,7 @@ def _slice_ratios(series: Series, number: int, pose: Pose, predicted: Tensor, br
     sizes, in_plane = voxel_sizes(view.from_voxels), view.encoding.in_plane_axes
     stride = tuple(max(int(4 / sizes[axis]), 1) if axis in in_plane else 1 for axis in range(3))
     voxels = sampling.grid_points(volume.shape, series.device, stride)
-    points, jacobian = view.trace_back(pose, voxels, series.space, series.field)
+    points, jacobian = view.trace_back(pose, voxels, series.space, series.fields[number])
     expected, in_brain = series.space.sample(torch.stack([predicted, brain]), points)
     # Where signal piles up or is drawn out, the prediction is poor.
     usable = (in_brain > 0.9) & ((jacobian - 1).abs() < 0.5)
@@ -107,6 +107,6 @@ def _fill(series: Series, number: int, pose: Pose, expected: Tensor, slices: Arr
     volume, view = series.volumes[number], series.views[number]
     axis, chosen = view.encoding.slice_axis, torch.as_tensor(slices, device=series.device)
     voxels = sampling.grid_points(volume.shape, series.device).index_select(axis, chosen)
-    points, jacobian = view.trace_back(pose, voxels, series.space, series.field)
+    points, jacobian = view.trace_back(pose, voxels, series.space, series.fields[number])
     values = sampling.cubic(expected, series.space.to_voxels(points)).clamp(min=0) / jacobian
     return volume.index_copy(axis, chosen, values)

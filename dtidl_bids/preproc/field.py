@@ -8,8 +8,8 @@ import torch
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute import sampling
 from dtidl_bids.compute.device import CPU, as_float
-from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.compute.filters import gaussian
+from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.preproc.contrasts import register_contrasts
@@ -46,7 +46,7 @@ def _head(anatomy: Array) -> Array:
 
 def unfold(hz: Array, encodings: list[Encoding]) -> Array:
     """The field, flattened just enough wherever it would make voxels change places under one of the encodings."""
-    for encoding in encodings:
+    for encoding in (encoding for encoding in encodings if encoding.voxels_per_hz):
         axis = encoding.phase_axis or 0
         ramp = (1 - MIN_JACOBIAN) * np.arange(hz.shape[axis])
         position = np.moveaxis(hz, axis, -1) * encoding.voxels_per_hz + ramp

@@ -1,5 +1,7 @@
 """A brain mask from the diffusion images alone."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
@@ -13,7 +15,9 @@ MIN_SLICES_FOR_3D = 5
 BIAS_SIGMA_MM = 18.0
 CORE_RADIUS_MM = 7.0
 CLOSING_RADIUS_MM = 6.0
-TISSUE_LEVEL = 0.5
+TISSUE_LEVEL, ROUGH_LEVEL = 0.5, 0.6
+ROUGH_VOXEL_MM = 4.2
+HEAD_LENGTH_MM = (140.0, 220.0)
 
 
 def brain_mask(scan: Scan) -> Array:
@@ -40,18 +44,68 @@ def _segment(weighted: Array, b0: Array, sizes: Array) -> Array:
     smooth = ndimage.median_filter(weighted, footprint=ndimage.generate_binary_structure(weighted.ndim, 1))
     if smooth.max() <= 0:
         return np.zeros(weighted.shape, dtype=bool)
-    root = np.sqrt(smooth.clip(0, np.percentile(smooth[smooth > 0], 98)))
-    brain = _core(root >= threshold_otsu(root.ravel()), sizes)
-    dark = smooth[~brain & (smooth > 0)]
-    floor = np.percentile(dark, 25) if dark.size else 0.0
-    for _ in range(3):
-        level = _local_level(smooth, brain, sizes)
+    sizes = _as_human(_bright(smooth), sizes)
+    strides = np.maximum(ROUGH_VOXEL_MM // sizes, 1).astype(int)
+    rough, floor = _rough(smooth[tuple(slice(None, None, step) for step in strides)], sizes * strides)
+    brain = rough[np.ix_(*(np.arange(length) // step for length, step in zip(smooth.shape, strides, strict=True)))]
+    for _ in range(2):
+        shading = _shading(smooth, brain, sizes)
+        level = shading * _local_level(smooth / shading, brain, sizes)
         tissue = smooth - floor >= TISSUE_LEVEL * (level - floor)
         brain = _core(tissue, sizes)
     brain = _grow(brain, tissue, sizes, 4.0)
-    fluid = b0 >= TISSUE_LEVEL * _local_level(b0, brain, sizes)
+    fluid = b0 >= TISSUE_LEVEL * shading * _local_level(b0 / shading, brain, sizes)
     brain = _grow(brain, fluid, sizes, 2.0)
     return _fill(~_within(~_within(brain, sizes, CLOSING_RADIUS_MM), sizes, CLOSING_RADIUS_MM))
+
+
+def _rough(image: Array, sizes: Array) -> tuple[Array, float]:
+    """The brain and the noise floor. No local level is used yet: a face that it took in once, it would keep."""
+    brain = _core(_bright(image), sizes)
+    dark = image[~brain & (image > 0)]
+    floor = float(np.percentile(dark, 25)) if dark.size else 0.0
+    for _ in range(3):
+        shading = _shading(image, brain, sizes)
+        level = shading * np.median((image / shading)[brain])
+        brain = _core(image - floor >= ROUGH_LEVEL * (level - floor), sizes)
+    return brain, floor
+
+
+def _bright(image: Array) -> Array:
+    root = np.sqrt(image.clip(0, np.percentile(image[image > 0], 98)))
+    return root >= threshold_otsu(root.ravel())
+
+
+def _as_human(head: Array, sizes: Array) -> Array:
+    """Voxel sizes at which the head has a length that the distances here were chosen for."""
+    length = (np.ptp(np.percentile(np.argwhere(head), [1, 99], axis=0), axis=0) * sizes).max()
+    return sizes * np.clip(length, *HEAD_LENGTH_MM) / length if length > 0 else sizes
+
+
+def _shading(image: Array, brain: Array, sizes: Array) -> Array:
+    """The coils' gain as a quadratic in logs. Fitted deep in the brain, it also tells how bright the scalp will be."""
+    deep = ndimage.binary_erosion(brain, iterations=max(round(CORE_RADIUS_MM / sizes.mean()), 1), border_value=1)
+    voxels = np.argwhere(deep & (image > 0))
+    if len(voxels) < 200:
+        return np.ones_like(image)
+    voxels = voxels[:: len(voxels) // 5000 + 1]
+    axes = [
+        (a - c) * s / 80
+        for a, c, s in zip(np.indices(image.shape, sparse=True), voxels.mean(axis=0), sizes, strict=True)
+    ]
+    terms = [np.ones((1,) * image.ndim), *axes, *(a * b for a, b in combinations_with_replacement(axes, 2))]
+    design = np.stack([np.broadcast_to(term, image.shape)[*voxels.T] for term in terms], axis=1)
+    logs, kept = np.log(image[*voxels.T]), np.ones(len(voxels), dtype=bool)
+    for _ in range(3):
+        weights = np.linalg.solve(
+            design[kept].T @ design[kept] + np.eye(len(terms)), design[kept].T @ (logs - logs.mean())[kept]
+        )
+        # Ventricles are dark, and are no shading.
+        residual = logs - logs.mean() - design @ weights
+        kept = np.abs(residual) <= np.percentile(np.abs(residual), 80)
+    fitted = design @ weights
+    field = sum(weight * term for weight, term in zip(weights, terms, strict=True))
+    return np.exp(np.clip(field, fitted.min() - 0.3, fitted.max() + 0.5), dtype=np.float32)
 
 
 def _local_level(image: Array, region: Array, sizes: Array) -> Array:
@@ -80,7 +134,14 @@ def _core(region: Array, sizes: Array) -> Array:
 
 
 def _grow(region: Array, allowed: Array, sizes: Array, distance: float) -> Array:
-    return ndimage.binary_dilation(region, iterations=max(round(distance / sizes.min()), 1), mask=allowed)
+    """By `distance`, and at least by a voxel along the finest axis. Across thick slices it takes fewer steps."""
+    steps = np.maximum(np.round(distance / sizes), sizes < 1.5 * sizes.min())
+    for step in range(int(steps.max())):
+        cross = ndimage.generate_binary_structure(region.ndim, 1)[
+            tuple(slice(None) if n > step else slice(1, 2) for n in steps)
+        ]
+        region = ndimage.binary_dilation(region, cross, mask=allowed)
+    return region
 
 
 def _fill(region: Array) -> Array:

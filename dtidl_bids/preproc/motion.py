@@ -80,7 +80,7 @@ def _refine(
 
 def _align_group(series: Series, poses: list[Pose], group: Array, points: Tensor, level: Level) -> None:
     """Gauss-Newton steps of all volumes toward each other; `poses` is updated in place."""
-    field = series.field_at(points)
+    fields = series.fields_at(points)
     is_b0 = bool(series.gradients.is_b0[group[0]])
 
     def smooth(number: int) -> Tensor:
@@ -89,7 +89,7 @@ def _align_group(series: Series, poses: list[Pose], group: Array, points: Tensor
     smoothed = dict(zip(group, map_chunks(smooth, group, series.device), strict=True))
 
     def observe(number: int) -> Tensor:
-        return _observe(series, number, smoothed[number], poses[number], points, field)
+        return _observe(series, number, smoothed[number], poses[number], points, fields[number])
 
     for _ in range(level.iterations):
         observed = torch.stack(list(map_chunks(observe, group, series.device)))

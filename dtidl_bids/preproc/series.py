@@ -16,6 +16,8 @@ from dtidl_bids.preproc.geometry import Pose, Space, View
 
 # A voxel that left the field of view in more of the volumes than this holds too little that was measured.
 MAX_UNSEEN_SHARE = 0.15
+# In Hz on the first run's grid: one for all runs, or one for each.
+RunFields = Array | list[Array | None] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +26,20 @@ class Series:
     volumes: list[Tensor]
     views: list[View]
     gradients: Gradients  # along scanner axes
-    field: Tensor | None  # (4, X, Y, Z): Hz and its slope
+    fields: list[Tensor | None]  # for each volume, (4, X, Y, Z): Hz and its slope
 
     @classmethod
-    def of(cls, runs: list[Scan], field_hz: Array | None = None, device: torch.device = CPU) -> "Series":
+    def of(cls, runs: list[Scan], field_hz: RunFields = None, device: torch.device = CPU) -> "Series":
         space = Space(runs[0].data.shape[:3], runs[0].affine)
         views = [View(space.from_voxels(run.affine), run.encoding) for run in runs]
+        each = field_hz if isinstance(field_hz, list) else [field_hz] * len(runs)
+        fields = {id(hz): None if hz is None else space.with_slope(as_float(hz, device)) for hz in each}
         return cls(
             space,
             [volume for run in runs for volume in as_float(np.moveaxis(run.data, 3, 0), device)],
             [views[number] for number in run_numbers(runs)],
             join([run.gradients.rotated(array_to_scanner(run.affine)) for run in runs]),
-            None if field_hz is None else space.with_slope(as_float(field_hz, device)),
+            [fields[id(each[number])] for number in run_numbers(runs)],
         )
 
     def __len__(self) -> int:
@@ -45,8 +49,10 @@ class Series:
     def device(self) -> torch.device:
         return self.volumes[0].device
 
-    def field_at(self, points: Tensor) -> Tensor | None:
-        return None if self.field is None else self.space.sample(self.field, points)
+    def fields_at(self, points: Tensor) -> list[Tensor | None]:
+        distinct = {id(field): field for field in self.fields if field is not None}
+        sampled = {key: self.space.sample(field, points) for key, field in distinct.items()}
+        return [sampled.get(id(field)) for field in self.fields]
 
     def in_head_axes(self, poses: list[Pose]) -> Gradients:
         """The table as the head felt it: a gradient turns against the head's rotation."""
@@ -57,7 +63,7 @@ class Series:
         points = self.space.to_points(sampling.grid_points(self.space.shape, self.device))
 
         def place(number: int) -> Tensor:
-            voxels, jacobian = self.views[number].locate(poses[number], points, self.field)
+            voxels, jacobian = self.views[number].locate(poses[number], points, self.fields[number])
             return sampling.linear(self.volumes[number], voxels) * jacobian
 
         placed = torch.empty((len(numbers), *self.space.shape), device=self.device)
@@ -73,10 +79,10 @@ def resample(series: Series, poses: list[Pose], like: Scan) -> tuple[Scan, Array
 
     def correct(number: int) -> tuple[Tensor, Tensor]:
         volume, view, pose = series.volumes[number], series.views[number], poses[number]
-        unmoved = series.field is None and np.allclose(pose.rigid, np.eye(4)) and not pose.eddy.any()
+        unmoved = series.fields[number] is None and np.allclose(pose.rigid, np.eye(4)) and not pose.eddy.any()
         if unmoved and same_grid(volume.shape, view.from_voxels, space.shape, space.from_voxels()):
             return volume, torch.ones_like(volume, dtype=torch.bool)
-        voxels, jacobian = view.locate(pose, points, series.field)
+        voxels, jacobian = view.locate(pose, points, series.fields[number])
         # A spline would ring without end into what the scanner left empty.
         corrected = sampling.linear(volume, voxels)
         measured = corrected != 0
@@ -84,9 +90,12 @@ def resample(series: Series, poses: list[Pose], like: Scan) -> tuple[Scan, Array
         return corrected * jacobian, sampling.inside(voxels, volume.shape, margin=1.0)
 
     data = np.empty((len(series), *space.shape), dtype=np.float32)
-    unseen = np.zeros(space.shape, dtype=np.int32)
+    unseen = {view: np.zeros(space.shape, dtype=np.int32) for view in series.views}
     for number, (volume, seen) in enumerate(map_chunks(correct, range(len(series)), series.device)):
         data[number] = volume.cpu().numpy()
-        unseen += ~seen.cpu().numpy()
+        unseen[series.views[number]] += ~seen.cpu().numpy()
+    # However short a run is, what it never saw would be filled with its outermost slice.
+    in_view = [np.sum(list(unseen.values()), axis=0) <= MAX_UNSEEN_SHARE * len(data)]
+    in_view += [count < series.views.count(view) for view, count in unseen.items()]
     gradients = series.in_head_axes(poses).rotated(array_to_scanner(space.affine).T)
-    return Scan(np.moveaxis(data, 0, 3), space.affine, gradients, like.encoding), unseen <= MAX_UNSEEN_SHARE * len(data)
+    return Scan(np.moveaxis(data, 0, 3), space.affine, gradients, like.encoding), np.all(in_view, axis=0)

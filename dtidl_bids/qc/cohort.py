@@ -30,7 +30,7 @@ def assess(records: list[Json]) -> list[Json]:
     """Each scan's status and reasons: its own verdict, and where it stands out from the cohort."""
     rows = []
     for record, unusual in zip(records, outliers([record["metrics"] for record in records]), strict=True):
-        verdict = judge(record["metrics"], record["error"], record["doubts"])
+        verdict = judge(record["metrics"], record["error"], record["doubts"], record["faults"])
         # A reason that the cohort's restates with its median is given once.
         own = [
             reason for reason in verdict.reasons if not any(words.startswith(reason[:-1]) for words in unusual.values())
@@ -77,7 +77,7 @@ def levels(cells: list[str]) -> list[str]:
     if len(common) <= MAX_LEVELS:
         return [cell or "n/a" for cell in cells]
     try:
-        numbers = np.array([cell.replace(",", ".") or "nan" for cell in cells], dtype=float)
+        numbers = np.array([cell or "nan" for cell in cells], dtype=float)
     except ValueError:
         return [(cell if cell in common[: MAX_LEVELS - 1] else "others") if cell else "n/a" for cell in cells]
     median = np.nanmedian(numbers)

@@ -1,5 +1,6 @@
 """Pass, check or fail, with the reasons in plain words: by fixed limits, and against the rest of a cohort."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,11 +75,11 @@ class Verdict:
     reasons: list[str]
 
 
-def judge(metrics: Metrics, error: str | None, doubts: list[str]) -> Verdict:
-    """`doubts` are warnings that call for a look whatever the numbers say."""
+def judge(metrics: Metrics, error: str | None, doubts: Sequence[str], faults: Sequence[str] = ()) -> Verdict:
+    """Whatever the numbers say, `doubts` call for a look, and `faults` fail the scan."""
     if error:
         return Verdict("fail", [error])
-    found = [(1, doubt) for doubt in doubts]
+    found = [(2, fault) for fault in faults] + [(1, doubt) for doubt in doubts]
     for limit in LIMITS:
         value = metrics.get(limit.metric, np.nan)
         if level := 2 if limit.beyond(value, limit.fail) else int(limit.beyond(value, limit.check)):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from dtidl_bids.base.types import Array
 
@@ -42,6 +43,17 @@ def mni_t1() -> Channels:
     image = datasets.load_mni152_template()
     return t1_channels(
         image.get_fdata(dtype=np.float32), datasets.load_mni152_brain_mask().get_fdata() > 0, image.affine
+    )
+
+
+def mni_brain(shape: tuple[int, ...], affine: Array) -> Array:
+    """The template's brain mask on another grid."""
+    from nilearn import datasets
+
+    image = datasets.load_mni152_brain_mask()
+    return (
+        ndimage.affine_transform(image.get_fdata(), np.linalg.solve(image.affine, affine), output_shape=shape, order=1)
+        > 0.5
     )
 
 

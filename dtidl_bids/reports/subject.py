@@ -26,7 +26,7 @@ def scan_view(record: Record, results: Results | None, methods: Methods | None, 
     """What the page shows of one scan. One that failed has only its record."""
     found = record.metrics
     view = record.facts() | {
-        "verdict": judge(found, record.error, record.doubts),
+        "verdict": judge(found, record.error, record.doubts, record.faults),
         "headlines": [(label, form.format(found[name])) for name, label, form in HEADLINES if name in found],
         "methods": methods,
         "blocks": blocks,

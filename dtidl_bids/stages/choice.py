@@ -29,9 +29,13 @@ class Choice:
     reason: str = ""
     requested: str = "auto"
     warnings: tuple[str, ...] = ()
+    # Warnings that call for a look at the scan.
+    doubts: tuple[str, ...] = ()
     # What it reads beside the scan's runs; and by file name, why it leaves others.
     images: tuple[Input, ...] = ()
     unused: dict[str, str] = field(default_factory=dict)
+    # The memory that it takes beyond a usual step's, in copies of the series.
+    series_copies: int = 0
 
     @property
     def runs(self) -> bool:

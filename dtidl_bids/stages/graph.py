@@ -36,6 +36,8 @@ class Output:
     # Warnings that call for a look at the scan, and that no metric stands for.
     doubts: list[str] = field(default_factory=list)
     metrics: Metrics = field(default_factory=dict)
+    # Warnings that fail the scan.
+    faults: list[str] = field(default_factory=list)
     estimates: dict[str, Json] = field(default_factory=dict)
     # The plan's entry as it turned out, for `ScanGraph.revise`.
     entry: Json = field(default_factory=dict)

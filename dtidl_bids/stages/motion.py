@@ -1,6 +1,6 @@
 """Head motion, eddy currents and dropouts, undone with the field in one resampling."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,10 @@ import torch
 
 from dtidl_bids.base.errors import BadFileError, MissingProgramError
 from dtidl_bids.base.types import Array, Json
-from dtidl_bids.core.settings import Settings
+from dtidl_bids.compute.device import CPU
 from dtidl_bids.derivatives.results import Results
-from dtidl_bids.inputs.series import Input, readout_warnings
+from dtidl_bids.inputs.fieldmaps import FieldSource, find_sources
+from dtidl_bids.inputs.series import readout_warnings
 from dtidl_bids.preproc import alignment
 from dtidl_bids.preproc.mask import brain_mask
 from dtidl_bids.preproc.motion import MIN_SLICES
@@ -26,6 +27,8 @@ from dtidl_bids.stages.reading import rough_mask
 from dtidl_bids.stages.series import CORRECTED, Corrected, Parts
 from dtidl_bids.stages.stage import Stage
 
+# A guess on the safe side, beside the step's own: eddy holds the series, its splines, predictions and derivatives.
+EDDY_COPIES = 6
 HOW = {
     "eddy": "with FSL's eddy [andersson2016], replacing outlier slices",
     "builtin": "by registration within each shell and one cubic resampling",
@@ -33,14 +36,19 @@ HOW = {
 
 
 def choose(request: Request) -> list[Choice]:
-    choice = _method(request.scan.runs, request.settings, request.programs)
-    return [replace(choice, warnings=readout_warnings(request.scan.runs)) if choice.method == "eddy" else choice]
+    choice = _method(request)
+    if choice.method != "eddy":
+        return [choice]
+    return [replace(choice, warnings=readout_warnings(request.scan.runs), series_copies=EDDY_COPIES)]
 
 
-def _method(runs: Sequence[Input], settings: Settings, programs: frozenset[str]) -> Choice:
+def _method(request: Request) -> Choice:
+    runs, settings, programs = request.scan.runs, request.settings, request.programs
     slices = min(min(run.shape) for run in runs)
     thin = f"{slices} slices are too few to register (it takes {MIN_SLICES})" if slices < MIN_SLICES else ""
-    unsuited = thin or against_eddy(runs)
+    fields = {source for source in find_sources(runs, request.images).values() if isinstance(source, FieldSource)}
+    several = len(fields) > 1 and settings.sdc_method != "none"
+    unsuited = thin or against_eddy(runs) or ("its runs have different fields, and eddy takes one" if several else "")
     if choice := settled(settings.hmc_model, settings):
         if choice.method == "eddy" and "eddy" not in programs:
             raise MissingProgramError("--hmc-model eddy: no eddy program is on PATH or in $FSLDIR/bin")
@@ -59,27 +67,29 @@ def _method(runs: Sequence[Input], settings: Settings, programs: frozenset[str])
 def build(graph: ScanGraph, choice: Choice) -> None:
     parts, device = Parts.of(graph), graph.device
     if choice.method == "eddy":
-        graph[CORRECTED] = graph.step("eddy", by_eddy, parts=parts, programs=graph.machine.programs, device=device)
+        programs = graph.machine.programs
+        # eddy's CPU build must not keep other steps from the GPU for an hour.
+        device = device if programs.eddy_gpu else CPU
+        graph[CORRECTED] = graph.step("eddy", by_eddy, parts=parts, programs=programs, device=device)
     else:
         mask = rough_mask(graph, graph.scan.runs[0])
         graph[CORRECTED] = graph.step("align", align, parts=parts, mask=mask, seed=graph.seed, device=device)
 
 
 def align(parts: Parts, mask: Array, seed: int, device: torch.device) -> Corrected:
-    return parts.finish(alignment.correct(parts.scans, mask, parts.field.hz if parts.field else None, seed, device))
+    return parts.finish(alignment.correct(parts.scans, mask, parts.hz, seed, device))
 
 
 def by_eddy(parts: Parts, programs: Programs, device: torch.device) -> Corrected:
-    scans, field, topup_rows = parts.scans, parts.field, parts.topup_rows
+    scans, hz, topup = parts.scans, parts.hz[0] if parts.hz else None, parts.coefficients
     # eddy needs the runs at one intensity, and a mask of the undistorted brain.
     stacked = parts._replace(drift=False).finish(alignment.merge(scans))
-    mask = brain_mask(alignment.merge(scans, field.hz, device).scan) if field else stacked.mask
+    mask = stacked.mask if hz is None else brain_mask(alignment.merge(scans, hz, device).scan)
     encodings, rows = [scan.encoding for scan in scans], stacked.run_numbers
-    given: backend.Coefficients | Array | None = field.hz if field else None
-    if field and field.coefficients and topup_rows:
-        given, encodings, rows = field.coefficients, field.coefficients.encodings, np.array(topup_rows)[rows]
-    threads, gpu = torch.get_num_threads(), device.type == "cuda"
-    result = parts.finish(backend.eddy(stacked.scan, mask, encodings, rows, given, programs, threads, gpu))
+    if topup:
+        encodings, rows = topup.encodings, np.array(parts.topup_rows)[rows]
+    threads = torch.get_num_threads()
+    result = parts.finish(backend.eddy(stacked.scan, mask, encodings, rows, topup or hz, programs, threads, device))
     return replace(result, gains=result.gains * stacked.gains)
 
 

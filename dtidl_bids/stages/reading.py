@@ -1,4 +1,4 @@
-"""Reading each run, and finding its brain roughly."""
+"""Reading each run, holding its voxels against its table, and finding its brain roughly."""
 
 from pathlib import Path
 
@@ -9,11 +9,15 @@ from dtidl_bids.base.types import Array
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.engine.graph import Key
 from dtidl_bids.estimators.fit import volumes_for
+from dtidl_bids.inputs.fieldmaps import SPIN_ECHO_SUFFIXES
 from dtidl_bids.inputs.scans import ScanFiles
 from dtidl_bids.inputs.series import Input
+from dtidl_bids.preproc.consistency import check_volumes
+from dtidl_bids.preproc.findings import Checked
 from dtidl_bids.preproc.mask import brain_mask
+from dtidl_bids.preproc.stored_values import check_values
 from dtidl_bids.stages.choice import Choice, Request
-from dtidl_bids.stages.graph import ScanGraph
+from dtidl_bids.stages.graph import Output, ScanGraph
 from dtidl_bids.stages.stage import Stage
 
 # Each run as the stages so far have left it, before any resampling.
@@ -33,10 +37,17 @@ def choose(request: Request) -> list[Choice]:
 
 def build(graph: ScanGraph, choice: Choice) -> None:
     graph[RUNS] = [raw(graph, run) for run in graph.scan.runs]
+    images = [image for image in graph.images if image.suffix in SPIN_ECHO_SUFFIXES]
+    found = {image.path.name: (_checked(graph, image).notes, _checked(graph, image).doubts) for image in images}
+    graph.output("findings", tell, found=found)
+
+
+def _checked(graph: ScanGraph, image: Input) -> Checked:
+    return graph.step(graph.name_for(image, "read"), read, source=image)
 
 
 def raw(graph: ScanGraph, image: Input) -> Scan:
-    return graph.step(graph.name_for(image, "read"), read, source=image)
+    return _checked(graph, image).scan
 
 
 def rough_mask(graph: ScanGraph, image: Input) -> Array:
@@ -47,12 +58,19 @@ def longest(scan: ScanFiles) -> Input:
     return max(scan.runs, key=lambda run: int((~run.gradients.is_b0).sum()))
 
 
-def read(source: Input) -> Scan:
-    scan = source.load()
-    blank = np.flatnonzero(scan.data.max(axis=(0, 1, 2)) <= 0)
-    if len(blank):
-        raise BadFileError(source.path, f"volume {blank[0]} (counting from 0) holds no signal")
-    return scan
+def read(source: Input) -> Checked:
+    scan, numbers = source.load(), source.volume_numbers
+    if len(blank := np.flatnonzero(scan.data.max(axis=(0, 1, 2)) <= 0)):
+        raise BadFileError(source.path, f"volume {numbers[blank[0]]} (counting from 0) holds no signal")
+    with blaming(source.path):
+        values = check_values(scan, numbers, *source.scaling)
+        volumes = check_volumes(values.scan, numbers)
+    return Checked(volumes.scan, values.notes + volumes.notes, values.doubts + volumes.doubts)
+
+
+def tell(found: dict[str, tuple[tuple[str, ...], tuple[str, ...]]]) -> Output:
+    notes, doubts = ([f"In {name}, {words}." for name, said in found.items() for words in said[n]] for n in (0, 1))
+    return Output(notes, doubts)
 
 
 def find_brain(path: Path, run: Scan) -> Array:

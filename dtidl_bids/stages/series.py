@@ -19,8 +19,10 @@ from dtidl_bids.inputs.scans import ScanFiles
 from dtidl_bids.preproc import alignment, intensity
 from dtidl_bids.preproc.alignment import Alignment
 from dtidl_bids.preproc.bvec_check import Coherence
+from dtidl_bids.preproc.consistency import check_joined
 from dtidl_bids.preproc.mask import brain_mask
 from dtidl_bids.qc import metrics
+from dtidl_bids.qc.plausibility import mask_doubts
 from dtidl_bids.reports.blocks import heading, picture
 from dtidl_bids.reports.comparisons import Look, before_and_after
 from dtidl_bids.reports.mosaic import Scale, mosaic
@@ -32,7 +34,10 @@ from dtidl_bids.stages.fsl.programs import Programs
 from dtidl_bids.stages.graph import Output, ScanGraph, save_picture, staging_folder
 from dtidl_bids.stages.reading import RUNS, raw, rough_mask
 from dtidl_bids.stages.stage import Stage
-from dtidl_bids.stages.susceptibility import FIELD, TOPUP_ROWS, MeasuredField
+from dtidl_bids.stages.susceptibility.steps import FIELDS, TOPUP_ROWS, PlacedField
+
+# Of the largest run's brain. Unwarping and motion leave over 0.9 of it in real scans.
+MIN_KEPT = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +62,15 @@ class Parts(NamedTuple):
 
     runs: list[Scan]
     fixes: list[Coherence] | None
-    field: MeasuredField | None
+    fields: dict[int, PlacedField]
     topup_rows: list[int] | None
     drift: bool
 
     @classmethod
     def of(cls, graph: ScanGraph) -> "Parts":
-        return cls(graph[RUNS], graph.get(FIXES), graph.get(FIELD), graph.get(TOPUP_ROWS), graph.runs(drift.STAGE.name))
+        return cls(
+            graph[RUNS], graph.get(FIXES), graph.get(FIELDS) or {}, graph.get(TOPUP_ROWS), graph.runs(drift.STAGE.name)
+        )
 
     @property
     def scans(self) -> list[Scan]:
@@ -73,6 +80,17 @@ class Parts(NamedTuple):
         return [
             replace(s, gradients=s.gradients.rotated(c.correction)) for s, c in zip(self.runs, self.fixes, strict=True)
         ]
+
+    @property
+    def hz(self) -> list[Array | None] | None:
+        """Each run's field, if any has one."""
+        each = [field.hz for _, field in sorted(self.fields.items())]
+        return each if any(hz is not None for hz in each) else None
+
+    @property
+    def coefficients(self) -> backend.Coefficients | None:
+        """topup's own files, if they can serve."""
+        return self.fields[0].coefficients if self.topup_rows else None
 
     def finish(self, aligned: Alignment) -> Corrected:
         mask, numbers = brain_mask(aligned.scan) & aligned.in_view, run_numbers(self.runs)
@@ -88,7 +106,7 @@ def build(graph: ScanGraph, choice: Choice) -> None:
     parts, first = Parts.of(graph), graph.scan.runs[0]
     mask = rough_mask(graph, first)
     if graph.get(CORRECTED) is None:
-        if parts.runs == [raw(graph, first)] and parts.field is None and not parts.drift:
+        if parts.runs == [raw(graph, first)] and not parts.fields and not parts.drift:
             graph[CORRECTED] = graph.step("merge", as_given, parts=parts, mask=mask)
         else:
             graph[CORRECTED] = graph.step(
@@ -97,6 +115,8 @@ def build(graph: ScanGraph, choice: Choice) -> None:
     graph[HISTORY] = list(graph.entries)
     about = {"Sources": sources(graph.images), "Plan": graph[HISTORY]}
     graph.output("series", write, scan=graph.scan, parts=parts, corrected=graph[CORRECTED], mask=mask, about=about)
+    masks = [rough_mask(graph, run) for run in graph.scan.runs]
+    graph.output("coverage", judge, scan=graph.scan, corrected=graph[CORRECTED], masks=masks)
 
 
 def as_given(parts: Parts, mask: Array) -> Corrected:
@@ -105,9 +125,9 @@ def as_given(parts: Parts, mask: Array) -> Corrected:
 
 
 def merge(parts: Parts, programs: Programs, device: torch.device) -> Corrected:
-    if parts.field and parts.field.coefficients and parts.topup_rows:
-        return parts.finish(backend.apply_topup(parts.scans, parts.topup_rows, parts.field.coefficients, programs))
-    return parts.finish(alignment.merge(parts.scans, parts.field.hz if parts.field else None, device))
+    if parts.coefficients and parts.topup_rows:
+        return parts.finish(backend.apply_topup(parts.scans, parts.topup_rows, parts.coefficients, programs))
+    return parts.finish(alignment.merge(parts.scans, parts.hz, device))
 
 
 def write(scan: ScanFiles, parts: Parts, corrected: Corrected, mask: Array, about: Json) -> Output:
@@ -123,25 +143,38 @@ def write(scan: ScanFiles, parts: Parts, corrected: Corrected, mask: Array, abou
     write_confounds(
         folder, scan.name, found, corrected.gains, corrected.run_numbers, [run.path.name for run in scan.runs]
     )
-    old, new, measured = (
-        Look.of(parts.runs[0], mask),
-        Look.of(series, mask),
-        metrics.of_motion(found, corrected.run_numbers),
-    )
-    if parts.field:
-        save(
-            "desc-preproc_fieldmap",
-            parts.field.hz,
-            {"Description": "Off-resonance over the corrected head", "Units": "Hz"},
-        )
+    old, new = Look.of(parts.runs[0], mask), Look.of(series, mask)
+    measured = metrics.of_motion(found, corrected.run_numbers)
+    if parts.hz and (hz := parts.hz[0]) is not None:
         save_picture(scan, "susceptibility", before_and_after(old.low_b0, new.low_b0, old.aspect, "difference"))
-        measured |= metrics.of_field(parts.field.hz[corrected.mask])
+        measured |= metrics.of_field(hz[corrected.mask])
     if found.motion is not None:
         save_picture(scan, "motion", before_and_after(old.spread, new.spread, old.aspect, "difference"))
     if found.contrast_to_noise is not None:
         words = {"Description": "eddy's b0 SNR, then its contrast-to-noise ratio of each shell"}
         save("model-eddy_param-cnr_dwimap", found.contrast_to_noise, words | {"Model": {"Description": "FSL eddy"}})
-    return Output([*found.notes, *_dropout_warning(found)], list(parts.field.doubts if parts.field else ()), measured)
+    return Output([*found.notes, *_dropout_warning(found)], [], measured)
+
+
+def judge(scan: ScanFiles, corrected: Corrected, masks: list[Array]) -> Output:
+    """`masks` are each run's own."""
+    series, numbers, names = corrected.scan, corrected.run_numbers, [run.path.name for run in scan.runs]
+    warnings, doubts = list[str](), mask_doubts(corrected.mask, series.voxel_sizes)
+    brains = np.array([mask.sum() * run.voxel_sizes.prod() for mask, run in zip(masks, scan.runs, strict=True)])
+    if (kept := corrected.mask.sum() * series.voxel_sizes.prod() / brains.max()) < MIN_KEPT:
+        thin = brains.min() < MIN_KEPT * brains.max()
+        cause = (
+            f"{names[brains.argmin()]} does not cover the rest" if thin else "the rest is not in view in all volumes"
+        )
+        doubts.append(f"The mask holds only {kept:.0%} of the brain in {names[brains.argmax()]}: {cause}.")
+    for run in np.setdiff1d(numbers, numbers[series.gradients.is_b0]):
+        if not intensity.shared_shells(series.gradients, numbers, run):
+            warnings.append(f"{names[run]} has no b0 and shares no shell, so its gain is taken to be the others'.")
+        elif (gain := corrected.gains[numbers == run][0]) != 1:
+            warnings.append(f"{names[run]} has no b0 and another gain; it is scaled by {gain:.2f}, by a shared shell.")
+    if len(names) > 1:
+        doubts += [f"With {', '.join(names)} joined, {words}." for words in check_joined(series, corrected.mask)]
+    return Output(warnings, doubts)
 
 
 def _dropout_warning(found: Alignment) -> list[str]:

@@ -130,21 +130,22 @@ def draw(scan: ScanFiles, placement: Placement, estimate: Estimate) -> Output:
     return Output(metrics={"mni_dice_distance": 1 - found.dice, "mni_white_matter_corr": found.correlation})
 
 
-def tie_template(space: OutputSpace, device: torch.device) -> Warp | None:
-    """From another template to the one that scans are registered to; None if they are one space."""
-    if space.mask is None:
-        return None
-    (t1, affine), mask = read_image(space.t1), read_image(space.mask)[0]
-    return register(template.t1_channels(t1[..., 0], mask[..., 0] > 0.5, affine), template.mni_t1(), device).warp
+def tie_template(space: OutputSpace, device: torch.device) -> Warp:
+    """From a template to the one that scans are registered to, the symmetric ICBM 2009a."""
+    t1, affine = read_image(space.t1)
+    mask = read_image(space.mask)[0][..., 0] > 0.5 if space.mask else None
+    if mask is None:
+        mask = template.mni_brain(t1.shape[:3], affine)
+    return register(template.t1_channels(t1[..., 0], mask, affine), template.mni_t1(), device).warp
 
 
 def write_space(
-    scan: ScanFiles, space: OutputSpace, tie: Warp | None, placement: Placement, estimates: list[Estimate]
+    scan: ScanFiles, space: OutputSpace, tie: Warp, placement: Placement, estimates: list[Estimate]
 ) -> Output:
     placement.require_sound("--output-spaces")
     shape, affine = read_grid(space.t1)
     points = apply_affine(affine, np.moveaxis(np.indices(shape, dtype=np.float32), 0, -1))
-    points = placement.registration.warp.backward(tie.forward(points) if tie else points)
+    points = placement.registration.warp.backward(tie.forward(points))
     inside = bundles.in_mask(placement.mask, placement.affine, points)
     source, folder = stem(scan.entities | space.entities), staging_folder()
     for estimate in estimates:

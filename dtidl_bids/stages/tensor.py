@@ -21,6 +21,7 @@ from dtidl_bids.estimators.maps import TensorMaps, within
 from dtidl_bids.estimators.weights import load_weights, require_used, shipped
 from dtidl_bids.inputs.scans import ScanFiles
 from dtidl_bids.qc import metrics
+from dtidl_bids.qc.plausibility import impossible
 from dtidl_bids.reports.blocks import note, picture
 from dtidl_bids.reports.comparisons import Cut, beside_wlls, thumbnail
 from dtidl_bids.reports.viewer import map_section
@@ -122,9 +123,8 @@ def write(scan: ScanFiles, corrected: Corrected, found: Estimate, plan: list[Jso
     assert isinstance(maps, TensorMaps)
     sidecar = {"Sources": sources(scan.runs), "Plan": [*plan, entry]}
     write_maps(staging_folder(), scan.name, method, maps, scan.runs[0].affine, found.details, sidecar)
-    measured, cut = {}, Cut.of(mask, series.voxel_sizes)
+    measured, cut, inside = {}, Cut.of(mask, series.voxel_sizes), within(maps, mask)
     if leads:
-        inside = within(maps, mask)
         measured = metrics.of_maps(inside.md, inside.fa, inside.fa_uncertainty)
         measured |= {"held_out_ratio": found.check.ratio} if found.check else {}
     if leads and maps.fa is not None and maps.v1 is not None:
@@ -134,7 +134,8 @@ def write(scan: ScanFiles, corrected: Corrected, found: Estimate, plan: list[Jso
         plain = fit(series, mask & (np.arange(mask.shape[2]) == cut.position)).fa
         assert plain is not None
         save_picture(scan, method, beside_wlls(method, maps.fa, plain, maps.fa_uncertainty, cut))
-    return Output(found.warnings, found.doubts, measured, {method: found.details}, entry)
+    faults = [f"The {method} maps are not those of a brain: {words}." for words in impossible(inside.md, inside.fa)]
+    return Output(found.warnings, found.doubts, measured, faults, {method: found.details}, entry)
 
 
 def report(results: Results) -> Iterator[Json]:

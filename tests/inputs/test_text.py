@@ -23,9 +23,20 @@ def test_ratings_survive_a_spreadsheet(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("rows", "complaint"), [("sub-01\nsub-01", "line 3.*repeated"), ("sub-01\ntotal: 1", "not a participant_id")]
+    ("rows", "complaint"), [("sub-01\nsub-01", "line 3.*repeated"), ("sub-01\nsub-0 2", "not a participant_id")]
 )
 def test_a_row_that_is_no_subject_is_refused(tmp_path, rows, complaint):
     (tmp_path / "participants.tsv").write_text(f"participant_id\n{rows}")
     with pytest.raises(BadFileError, match=rf"participants\.tsv.*{complaint}"):
         read_participants(tmp_path)
+
+
+@pytest.mark.parametrize("prefix", ["sub-", ""])
+def test_a_total_is_no_subject_and_decimal_commas_are_numbers(tmp_path, caplog, prefix):
+    rows = f"participant_id;age;site;icv\n{prefix}01;31,5;a,b;1,450.5\n{prefix}02;40;1,2;980\nTotal;71,5;;"
+    (tmp_path / "participants.tsv").write_text(rows)
+    assert read_participants(tmp_path) == {
+        "01": {"age": "31.5", "site": "a,b", "icv": "1450.5"},
+        "02": {"age": "40", "site": "1,2", "icv": "980"},
+    }
+    assert "'Total' is no participant" in caplog.text

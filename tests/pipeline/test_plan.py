@@ -176,3 +176,58 @@ def test_a_scan_does_not_go_on_without_its_broken_run(bids):
     subject = plan(bids)
     assert names(subject) == {"sub-01_acq-other": 1}
     assert all("run-2" in str(refusal.error) for refusal in subject.refusals)
+
+
+def fields(scan):
+    """By the runs that each serves, the other images that it comes from."""
+    return {
+        tuple(run.entities["run"] for run in choice.serves): [
+            i.path.name[7:-7] for i in choice.images if i not in scan.runs
+        ]
+        for choice in scan.choices["susceptibility"]
+    }
+
+
+def test_each_run_gets_the_field_that_it_names(bids):
+    for n in (1, 2):
+        write_series(bids, f"sub-01_run-{n}_dwi", table(20), sidecar=AP | {"B0FieldSource": f"pair{n}"})
+        write_image(bids, f"sub-01_run-{n}_epi", B0, grid(), PA | {"B0FieldIdentifier": f"pair{n}"})
+    (scan,) = plan(bids, FSL).scans
+    assert fields(scan) == {("1",): ["run-1_epi"], ("2",): ["run-2_epi"]}
+    assert "eddy takes one" in chosen(scan, "motion and eddy currents").reason
+
+
+@pytest.mark.parametrize(
+    ("shim", "scans"), [([5, 2], {"sub-01": 2}), ([5, 90], {"sub-01_run-1": 1, "sub-01_run-2": 1})]
+)
+def test_a_run_with_no_link_shares_a_field_only_at_the_same_shim(bids, shim, scans):
+    write_series(bids, "sub-01_run-1_dwi", sidecar=AP | {"ShimSetting": [5, 2]})
+    write_series(bids, "sub-01_run-2_dwi", sidecar=AP | {"ShimSetting": shim})
+    write_image(
+        bids, "sub-01_epi", B0, grid(), PA | {"ShimSetting": [5, 2], "IntendedFor": "dwi/sub-01_run-1_dwi.nii.gz"}
+    )
+    assert names(plan(bids)) == scans
+    assert chosen(plan(bids).scans[-1]).runs == (len(scans) == 1)
+
+
+def test_a_field_of_another_session_is_not_used(bids):
+    write_series(bids, "sub-01_ses-a_dwi", sidecar=AP | {"B0FieldSource": "pair"})
+    write_series(bids, "sub-01_ses-b_dwi", sidecar=AP | {"B0FieldSource": "pair"})
+    write_image(bids, "sub-01_ses-b_epi", B0, grid(), PA | {"B0FieldIdentifier": "pair"})
+    first, second = map(chosen, plan(bids).scans)
+    assert (first.method, second.method) == ("none", "builtin")
+    assert "another session" in first.reason
+
+
+def test_intended_for_serves_where_the_series_own_identifier_names_nothing_else(bids):
+    write_series(bids, sidecar=AP | {"B0FieldSource": "own", "B0FieldIdentifier": "own"})
+    write_image(bids, "sub-01_epi", B0, grid(), PA | {"IntendedFor": "dwi/sub-01_dwi.nii.gz"})
+    assert sources(plan(bids).scans[0]) == ["sub-01_dwi", "sub-01_epi"]
+
+
+def test_linked_single_band_references_measure_the_field(bids):
+    write_series(bids, sidecar=AP | {"B0FieldSource": "pair"})
+    for label, encoding in (("AP", AP), ("PA", PA)):
+        write_image(bids, f"sub-01_dir-{label}_sbref", B0, grid(), encoding | {"B0FieldIdentifier": "pair"})
+    assert sources(plan(bids).scans[0]) == ["sub-01_dir-AP_sbref", "sub-01_dir-PA_sbref"]
+    assert "is off" in plan(bids, sdc_method="none").unused["sub-01_dir-PA_sbref.nii.gz"]

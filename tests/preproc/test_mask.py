@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dtidl_bids.preproc.mask import brain_mask
-from tests.support import real, scans
+from tests.support import heads, real, scans
 
 pytestmark = pytest.mark.real
 
@@ -43,3 +43,13 @@ def test_bright_eyes_stay_out():
     eyes = b0[front] > np.percentile(b0[b0 > b0.mean()], 95)
     assert eyes.sum() > 50
     assert not brain_mask(scan)[front][eyes].any()
+
+
+def test_neither_shading_nor_size_nor_padding_changes_it():
+    scan = heads.small()
+    mask, axes = brain_mask(scan), np.meshgrid(*(np.linspace(-1, 1, n) for n in scan.data.shape[:3]), indexing="ij")
+    for gain in (1 + 5 * sum(axis**2 for axis in axes).clip(max=1), np.exp(1.3 * axes[1])):
+        assert dice(mask, brain_mask(replace(scan, data=scan.data * gain[..., None]))) > 0.98
+    for size in (0.1, 3):
+        assert dice(mask, brain_mask(replace(scan, affine=np.diag([size] * 3 + [1]) @ scan.affine))) > 0.98
+    assert dice(np.pad(mask, 20), brain_mask(replace(scan, data=np.pad(scan.data, [(20, 20)] * 3 + [(0, 0)])))) > 0.98

@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
 
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.gradients import Gradients
@@ -140,19 +141,32 @@ def test_a_field_map_reaches_eddy_in_hz(run, bids, fsl):
 def test_the_newest_gpu_eddy_is_tried_first_and_a_fall_back_is_told(fsl, tmp_path, monkeypatch, broken):
     calls = fsl(names=("eddy_cpu", "eddy_cuda9.1", "eddy_cuda11.0"), broken=broken)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6")
     scan = Scan(ball(*DENSE), grid(), Gradients(*DENSE), Encoding(2, 1, 1, 0.05))
     result = backend.eddy(
-        scan, scan.data[..., 0] > 500, [scan.encoding], np.zeros(21, int), None, find_programs(), 4, True
+        scan,
+        scan.data[..., 0] > 500,
+        [scan.encoding],
+        np.zeros(21, int),
+        None,
+        find_programs(),
+        4,
+        torch.device("cuda:1"),
     )
     assert list(calls()) == ["eddy_cpu" if broken else "eddy_cuda11.0"]
+    assert broken or calls()["eddy_cuda11.0"]["gpu"] == "6"
     assert ("no CUDA device" in "".join(result.notes)) == bool(broken)
 
 
-def test_a_failing_eddy_fails_the_scan_with_its_own_words(run, bids, out, fsl, capsys):
-    fsl(broken=("eddy_cpu",))
-    write_pair(bids)
-    assert run(QUICK) == 1
-    assert "eddy_cpu failed: no CUDA device" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("failure", "code", "words"),
+    [(fsl_standin.FAILURE, 1, "eddy_cpu failed: EDDY::: no CUDA device"), ("kill -9 $$", 75, "eddy_cpu was killed")],
+)
+def test_a_failing_eddy_fails_the_scan_with_its_own_words(run, bids, out, fsl, capsys, failure, code, words):
+    fsl(broken=("eddy_cpu",), failure=failure)
+    write_series(bids, gradients=DENSE, sidecar=encoded("j"))
+    assert run(QUICK) == code
+    assert words in capsys.readouterr().err
     assert not list(out.rglob("*.nii.gz"))
 
 

@@ -72,7 +72,7 @@ def test_a_users_rules_and_labels_are_used(demo, out, tmp_path):
 
 def test_maps_land_on_each_templates_own_anatomy(demo, out, tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templates"))
-    spaces = {"MNI152NLin2009cAsym": 0 * SHIFT, "Shifted": SHIFT}
+    spaces = {"MNI152NLin2009cAsym": SHIFT / 4, "Shifted": SHIFT}
     for name, shift in spaces.items():
         templates.write_template(tmp_path / "templates", name, shift)
     assert again(demo[0], out, "--stop-after", "maps", "--output-spaces", *(f"{name}:res-2" for name in spaces)) == 0

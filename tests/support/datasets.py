@@ -64,7 +64,7 @@ def write_image(root, name, data, affine, sidecar=None, order=None):
             axis, flip = turn["ijk".index(sidecar[key][0])]
             sidecar[key] = "ijk"[int(axis)] + ("-" if sidecar[key].endswith("-") != (flip < 0) else "")
     folders = [part for part in name.split("_") if part.startswith(("sub-", "ses-"))]
-    path = root.joinpath(*folders, "dwi" if name.endswith("_dwi") else "fmap", f"{name}.nii.gz")
+    path = root.joinpath(*folders, "dwi" if name.endswith(("_dwi", "_sbref")) else "fmap", f"{name}.nii.gz")
     path.parent.mkdir(parents=True, exist_ok=True)
     image.to_filename(path)
     sibling(path, ".json").write_text(json.dumps(sidecar))

@@ -21,15 +21,18 @@ SWITCHES = {"repol", "data_is_shelled", "cnr_maps", "initrand"}
 FIELD_HZ = 20.0
 # Volume, in eddy's own order, and slice.
 OUTLIER = (3, 5)
+FAILURE = "echo 'EDDY:::  no CUDA device'; echo 'EDDY:::  eddy.cpp:::  Exception thrown'; echo Eddy failed; exit 1"
 MOTION = [1.0, 2.0, 3.0, 0.0, 0.0, 0.02]
 
 
-def install(folder, names=("topup", "applytopup", "eddy_cpu"), broken=(), old_topup=False):
+def install(folder, names=("topup", "applytopup", "eddy_cpu"), broken=(), old_topup=False, failure=FAILURE):
     """Executables in `folder`, which note each call in calls.jsonl beside them."""
     folder.mkdir(parents=True)
+    (folder.parent / "etc/flirtsch").mkdir(parents=True)
+    (folder.parent / "etc/flirtsch/b02b0.cnf").write_text("--subsamp=2,2,2,2,2,1,1,1,1")
     for name in names:
         body = f'OLD_TOPUP={int(old_topup)} exec "{sys.executable}" "{__file__}" "$0" "$@"'
-        (folder / name).write_text("#!/bin/sh\n" + ("echo 'no CUDA device' >&2; exit 1" if name in broken else body))
+        (folder / name).write_text("#!/bin/sh\n" + (failure if name in broken else body))
         (folder / name).chmod(0o755)
 
 
@@ -64,7 +67,7 @@ def topup(options):
     (data, affine), rows = load(options["imain"]), acqparams(options["datain"])
     require(data.ndim == 4 and len(rows) == data.shape[3], "mismatch between --datain and --imain")
     require(not rows[:, 2].any(), "third element of pevec must be zero")
-    require(options["config"] == "b02b0.cnf", "cannot find the configuration file")
+    require(Path(options["config"]).is_file(), "cannot find the configuration file")
     factors = [int(factor) for factor in options.get("subsamp", "2,2,2,2,2,1,1,1,1").split(",")]
     require(len(factors) == 9, "--subsamp needs a value for each level")
     require(not any(n % max(factors) for n in data.shape[:3]), "subsampling levels incompatible with image data")
@@ -129,8 +132,9 @@ def main(path, *words):
     options = dict(word.removeprefix("--").partition("=")[::2] for word in words)
     for option, value in options.items():
         require(option in known and bool(value) != (option in SWITCHES), f"{option}: option does not exist")
+    gpu = os.environ.get("CUDA_VISIBLE_DEVICES")
     with Path(path).with_name("calls.jsonl").open("a") as log:
-        print(json.dumps({"program": name, "options": options, "folder": str(Path.cwd())}), file=log)
+        print(json.dumps({"program": name, "options": options, "folder": str(Path.cwd()), "gpu": gpu}), file=log)
     globals()[kind](options)
 
 

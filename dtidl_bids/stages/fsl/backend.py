@@ -1,13 +1,17 @@
 """Running topup, applytopup and eddy on scans. Their files are written to the current folder."""
 
+import re
+import shutil
+import signal
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
+import torch
 
-from dtidl_bids.base.errors import DtidlError
+from dtidl_bids.base.errors import DtidlError, OutOfMemoryError
 from dtidl_bids.base.types import Array
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.gradients import join
@@ -17,7 +21,7 @@ from dtidl_bids.preproc.alignment import Alignment
 from dtidl_bids.preproc.field import Field
 from dtidl_bids.stages.fsl.frame import Frame
 from dtidl_bids.stages.fsl.interfaces import ApplyTopup, Eddy, Topup, command
-from dtidl_bids.stages.fsl.programs import Programs, takes_thread_count
+from dtidl_bids.stages.fsl.programs import Programs, takes_thread_count, topup_configuration, visible_device
 
 CONFIG_LEVELS = 9
 TOPUP_FILES = {"in_topup_fieldcoef": "topup_fieldcoef.nii", "in_topup_movpar": "topup_movpar.txt"}
@@ -48,6 +52,7 @@ def topup(images: list[Scan], programs: Programs, threads: int) -> tuple[Field, 
     interface = Topup(
         in_file=_write("b0s.nii", stack, frame),
         encoding_file=_write_text("acqparams.txt", frame.acqparams(encodings)),
+        config=shutil.copyfile(topup_configuration(programs.topup), "b02b0.cnf"),
         out_base="topup",
         out_field="field.nii",
         out_corrected="unwarped.nii",
@@ -55,7 +60,7 @@ def topup(images: list[Scan], programs: Programs, threads: int) -> tuple[Field, 
         **command(programs.topup, threads),
     )
     _run(interface, programs.topup)
-    field = Field(_read("field.nii", frame), _read("unwarped.nii", frame).mean(axis=3), images[0].affine)
+    field = Field.of_images(_read("field.nii", frame), _read("unwarped.nii", frame), images[0].affine)
     return field, Coefficients({name: Path(name).read_bytes() for name in TOPUP_FILES.values()}, encodings)
 
 
@@ -88,7 +93,7 @@ def eddy(
     field: Coefficients | Array | None,
     programs: Programs,
     threads: int,
-    gpu: bool,
+    device: torch.device,
 ) -> Alignment:
     """`rows` gives each volume's place in `encodings`, which with topup's coefficients must be its own."""
     frame = Frame.of(scan)
@@ -112,7 +117,7 @@ def eddy(
         inputs |= field.write()
     elif field is not None:
         inputs["field"] = _write("field.nii", field, frame)
-    notes = _run_eddy(inputs, programs, threads, gpu)
+    notes = _run_eddy(inputs, programs, threads, device)
     return replace(_eddy_results(scan, frame, np.argsort(order)), notes=notes)
 
 
@@ -121,11 +126,11 @@ def _poorly_sampled(scan: Scan) -> bool:
     return len(bvecs) < SECOND_LEVEL_BELOW or bool(np.linalg.norm(bvecs.mean(axis=0)) > 0.2)
 
 
-def _run_eddy(inputs: dict[str, Any], programs: Programs, threads: int, gpu: bool) -> tuple[str, ...]:
+def _run_eddy(inputs: dict[str, Any], programs: Programs, threads: int, device: torch.device) -> tuple[str, ...]:
     notes: tuple[str, ...] = ()
-    if gpu and programs.eddy_gpu:
+    if device.type == "cuda" and programs.eddy_gpu:
         try:
-            _run(Eddy(**inputs, **command(programs.eddy_gpu, 1)), programs.eddy_gpu)
+            _run(Eddy(**inputs, **command(programs.eddy_gpu, 1, **visible_device(device.index))), programs.eddy_gpu)
             return notes
         except DtidlError as error:
             if programs.eddy_cpu is None:
@@ -157,9 +162,20 @@ def _run(interface: Any, program: Path) -> None:
     output = f"{getattr(runtime, 'stdout', '')}\n{getattr(runtime, 'stderr', '')}".strip()
     log = Path(f"{program.name}.log").absolute()
     log.write_text(f"{interface.cmdline}\n{output}\n{getattr(runtime, 'traceback', '')}\n", encoding="utf-8")
-    if getattr(runtime, "returncode", None) != 0 or result.outputs is None:
-        last = output.rpartition("\n")[2] or "it did not write its results"
-        raise DtidlError(f"{program.name} failed: {last} (see {log})")
+    code = getattr(runtime, "returncode", None)
+    # A shell between here and the program reports a signal as 128 more than its number.
+    if code in (-signal.SIGKILL, 128 + signal.SIGKILL) or (code and "bad_alloc" in output):
+        raise OutOfMemoryError(f"{program.name} was killed or ran out of memory; allot more and run again (see {log})")
+    if code != 0 or result.outputs is None:
+        raise DtidlError(f"{program.name} failed: {_cause(output)} (see {log})")
+
+
+def _cause(output: str) -> str:
+    """eddy gives its cause first, and then each function that it fell through."""
+    lines = [" ".join(line.split()) for line in output.splitlines() if line.strip()]
+    first = next((n for n, line in enumerate(lines) if re.search(r"(?i)error|exception|fail|:::|what\(\)", line)), None)
+    told = lines[-2:] if first is None else [line for line in lines[first:] if "Exception thrown" not in line][:3]
+    return " ".join(told)[:400] or "it did not write its results"
 
 
 def _write(name: str, data: Array, frame: Frame) -> str:

@@ -50,11 +50,11 @@ class Eddy(fsl.Eddy):
         return spec.argstr % value if name == "out_base" else super()._format_arg(name, spec, value)
 
 
-def command(program: Path, threads: int) -> dict[str, Any]:
+def command(program: Path, threads: int, **environment: str) -> dict[str, Any]:
     """The arguments that every interface here is made with."""
     return {
         "command": shlex.quote(str(program)),
         "output_type": "NIFTI",
-        "environ": {"FSLOUTPUTTYPE": "NIFTI", "OMP_NUM_THREADS": str(threads)},
+        "environ": {"FSLOUTPUTTYPE": "NIFTI", "OMP_NUM_THREADS": str(threads), **environment},
         "terminal_output": "allatonce",
     }

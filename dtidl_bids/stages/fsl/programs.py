@@ -7,6 +7,8 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
+from dtidl_bids.base.errors import MissingProgramError
+
 
 @dataclass(frozen=True)
 class Programs:
@@ -23,6 +25,7 @@ class Programs:
 def find_programs() -> Programs:
     folders = [Path(os.environ["FSLDIR"], "bin")] if os.environ.get("FSLDIR") else []
     folders += [Path(entry) for entry in os.get_exec_path() if entry]
+    folders = [folder for folder in folders if os.access(folder, os.R_OK | os.X_OK)]
 
     def first(*names: str) -> Path | None:
         found = (shutil.which(name, path=os.pathsep.join(map(str, folders))) for name in names)
@@ -41,3 +44,20 @@ def takes_thread_count(program: Path) -> bool:
         return program.name == "eddy_cpu"
     usage = subprocess.run([program, "--help"], capture_output=True, text=True, errors="replace", check=False)
     return "--nthr" in usage.stdout + usage.stderr
+
+
+def topup_configuration(topup: Path) -> Path:
+    """topup itself looks only in $FSLDIR, which need not be set. It lies in bin/, or a wrapper in share/fsl/bin/."""
+    roots = [Path(os.environ["FSLDIR"])] if os.environ.get("FSLDIR") else []
+    for root in (*roots, *topup.resolve().parents[:4], *topup.parents[:4]):
+        if os.access(found := root / "etc/flirtsch/b02b0.cnf", os.R_OK):
+            return found.absolute()
+    raise MissingProgramError(f"{topup}: its etc/flirtsch/b02b0.cnf is not beside it or in $FSLDIR; set FSLDIR")
+
+
+def visible_device(index: int | None) -> dict[str, str]:
+    """The environment in which a program's first GPU is the one that torch calls `index`."""
+    if not index:
+        return {}
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return {"CUDA_VISIBLE_DEVICES": listed.split(",")[index].strip() if listed else str(index)}

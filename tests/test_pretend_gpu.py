@@ -1,0 +1,88 @@
+"""The CUDA path on a pretend GPU, which has real numbers and CUDA's rules on mixing devices."""
+
+import json
+import threading
+import time
+
+import numpy as np
+import pytest
+import torch
+
+from dtidl_bids.base.errors import UsageError
+from dtidl_bids.cli import tools
+from dtidl_bids.compute.device import CPU, choose_device
+from dtidl_bids.core.settings import NETWORKS
+from dtidl_bids.demo.dataset import READOUT_SECONDS, SIX_DIRECTIONS, acquire
+from dtidl_bids.demo.phantom import make_phantom
+from dtidl_bids.engine import gpu
+from tests.support import datasets, real
+from tests.support.datasets import ball, table, write_series
+
+TWO_SHELLS = tuple(np.concatenate(parts) for parts in zip(table(12, 2), table(12, 0, 2000), strict=True))
+
+
+@pytest.fixture
+def cuda(monkeypatch):
+    for name in ("device_count", "mem_get_info", "is_bf16_supported", "current_device"):
+        monkeypatch.setattr(torch.cuda, name, getattr(torch.cuda, name))
+    monkeypatch.setattr("torch.optim.adam._default_to_fused_or_foreach", lambda *_, **__: (False, False))
+    mode = real.yardstick("fakecuda").install()
+    yield
+    mode.__exit__(None, None, None)
+
+
+@pytest.mark.real
+def test_the_participant_level_runs_on_it(run, bids, out, cuda):
+    phantom, rng = make_phantom(5.0), np.random.default_rng(0)
+    in_scanner = SIX_DIRECTIONS.bvals, SIX_DIRECTIONS.bvecs @ datasets.cosines(phantom.affine).T
+    for label, code, polarity in (("AP", "j-", -1), ("PA", "j", 1)):
+        sidecar = {"PhaseEncodingDirection": code, "TotalReadoutTime": READOUT_SECONDS}
+        data = acquire(phantom, SIX_DIRECTIONS, np.zeros((7, 6)), polarity, rng)
+        write_series(bids, f"sub-brain_dir-{label}_dwi", in_scanner, data, phantom.affine, sidecar)
+    write_series(bids, "sub-ball_dwi", TWO_SHELLS, ball(*TWO_SHELLS, snr=25))
+    assert run("--participant-label brain") == 0
+    options = "--denoise-method mppca --unringing-method kellner --noddi dictionary --stop-after maps"
+    assert run(f"--participant-label ball {options} --estimator wlls {' '.join(NETWORKS)}") == 0
+    records = [json.loads(path.read_text()) for path in out.glob("logs/*/*_record.json")]
+    assert [record["device"] for record in records] == ["cuda", "cuda"]
+    assert np.median(datasets.voxels(out, "sub-ball*param-md_desc-dodti*")[6:14, 7:15, 5:11]) == pytest.approx(
+        8e-4, rel=0.1
+    )
+    assert list(out.rglob("sub-brain*profiles*.csv"))
+
+
+@pytest.mark.real
+@pytest.mark.parametrize("method", [*NETWORKS, "medn"])
+def test_training_runs_on_it(bids, tmp_path, cuda, method):
+    write_series(bids, gradients=TWO_SHELLS, data=ball(*TWO_SHELLS, snr=25))
+    words = f"train {method} {bids} --out {tmp_path}/x.safetensors --steps 2 --batch-size 1 --device cuda"
+    assert tools.main(words.split()) == 0
+
+
+def test_a_gpu_that_torch_counts_and_cannot_use_is_passed_over_or_refused(monkeypatch):
+    def no_kernel(*_, **__):
+        raise RuntimeError("CUDA error: no kernel image is available\nmore")
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch, "ones", no_kernel)
+    device, warning = choose_device("auto")
+    assert device == CPU
+    assert "no kernel image is available" in warning
+    with pytest.raises(UsageError, match=r"no kernel image.*driver 580"):
+        choose_device("cuda")
+
+
+def test_steps_take_turns_on_a_gpu_and_free_it(tmp_path, monkeypatch):
+    events = []
+    monkeypatch.setattr(torch.cuda, "empty_cache", lambda: events.append("freed"))
+
+    def step():
+        with gpu.turn([1, torch.device("cuda")], tmp_path):
+            events.append("began")
+            time.sleep(0.05)
+
+    threads = [threading.Thread(target=step) for _ in range(2)]
+    for action in ("start", "join"):
+        for thread in threads:
+            getattr(thread, action)()
+    assert events == ["began", "freed"] * 2
