@@ -61,7 +61,7 @@ def write_inputs(folder):
     data, encoding = ball(*TWO_SHELLS, snr=25), {"TotalReadoutTime": 0.05, "B0FieldIdentifier": "pair"}
     forward = encoding | {"PhaseEncodingDirection": "j-", "B0FieldSource": "pair"}
     write_series(bids, "sub-ball_dwi", TWO_SHELLS, data, sidecar=forward)
-    reverse = np.roll(data[..., 0], 1, axis=1)
+    reverse = datasets.sheared(data[..., 0])
     write_image(bids, "sub-ball_dir-PA_epi", reverse, datasets.grid(), encoding | {"PhaseEncodingDirection": "j"})
     write_series(folder / "dense", "sub-ball_dwi", TWO_SHELLS, data)
     np.savez(

@@ -18,7 +18,9 @@ MIN_B = 400
 # In mm^2/s. Fixed tissue, the slowest there is, stays above it.
 MIN_DIFFUSIVITY = 0.1e-3
 # Logs of a volume's level. Within a real shell they stay within 0.1 of the median, and b0 volumes within 0.02.
-ODD_WEIGHTED, ODD_B0 = 0.22, 0.12
+ODD_WEIGHTED, ODD_B0 = 0.22, 0.1
+# The median difference in logs between two b0 volumes, beyond their levels. A move of 6 mm gives 0.22.
+UNLIKE_B0 = 0.3
 # Of the variation with direction, beyond chance. A tensor explains 0.7 or more of it in real scans.
 MIN_EXPLAINED = 0.3
 
@@ -39,17 +41,17 @@ def check_volumes(scan: Scan, numbers: Array) -> Checked:
     doubts += _judge_directions(coarse, head, shell)
     scan, levels, numbers = scan.select(kept), np.median(logs, axis=0)[kept], numbers[kept]
 
-    gains = np.zeros(len(kept))
+    gains, unsure = np.zeros(len(kept)), list[str]()
     for step in gain_steps.find(levels, scan.gradients):
         words = f"the gain changes by a factor of {np.exp(step.size):.2f} at {name_volumes(numbers[[step.start]])}"
         if step.certain:
             gains[step.start :] -= step.size
             notes.append(f"{words}, and the rest is scaled back")
         else:
-            doubts.append(f"{words} or near it, and the b0 volumes do not show how to undo that; MD may be wrong")
+            unsure.append(f"{words} or near it, and the b0 volumes do not show how to undo that; check the .bval")
     if gains.any():
         scan = replace(scan, data=scan.data * np.exp(gains).astype(np.float32))
-    doubts = doubts or _judge_levels(levels + gains, scan.gradients, numbers)
+    doubts = doubts + unsure[:1] or _judge_levels(levels + gains, scan.gradients, numbers)
     return Checked(scan, tuple(notes), tuple(doubts))
 
 
@@ -92,7 +94,7 @@ def _judge_b0(logs: Array, table: Gradients, shell: Array, numbers: Array) -> tu
     doubts = [f"{name_volumes(numbers[unknown])} is listed as b0, but looks weighted; it is left out. Check the .bval"]
     # A map that the scanner derived, such as ADC, can be as bright as a b0.
     apart = np.median(np.abs(detail - model[:, None]), axis=0)
-    alien = np.setdiff1d(b0[apart[b0] > max(0.3, 1.5 * np.median(spread[shell]))], false)
+    alien = np.setdiff1d(b0[apart[b0] > UNLIKE_B0], false)
     unlike = [f"the b0 volumes do not show the same thing: {name_volumes(numbers[alien])} is unlike the first"]
     return false, notes[: len(trace)], doubts[: len(unknown)] + unlike[: len(alien)]
 

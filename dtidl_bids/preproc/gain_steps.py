@@ -25,7 +25,7 @@ class Step:
 
 def unexplained(levels: Array, table: Gradients) -> Array:
     """How far each of a shell's log levels is from the others, less what the head's overall anisotropy explains."""
-    offsets = levels - np.median(levels)
+    offsets = levels - (np.median(levels) if len(levels) > 2 else levels[0])
     if len(levels) < 12 or table.is_b0.any():
         return offsets
     hat = quadratic_terms(table.bvecs) @ np.linalg.pinv(quadratic_terms(table.bvecs))

@@ -89,10 +89,10 @@ def _shading(image: Array, brain: Array, sizes: Array) -> Array:
     if len(voxels) < 200:
         return np.ones_like(image)
     voxels = voxels[:: len(voxels) // 5000 + 1]
-    axes = [
-        (a - c) * s / 80
-        for a, c, s in zip(np.indices(image.shape, sparse=True), voxels.mean(axis=0), sizes, strict=True)
-    ]
+    centre = voxels.mean(axis=0)
+    axes = np.meshgrid(
+        *((np.arange(n) - centre[k]) * sizes[k] / 80 for k, n in enumerate(image.shape)), indexing="ij", sparse=True
+    )
     terms = [np.ones((1,) * image.ndim), *axes, *(a * b for a, b in combinations_with_replacement(axes, 2))]
     design = np.stack([np.broadcast_to(term, image.shape)[*voxels.T] for term in terms], axis=1)
     logs, kept = np.log(image[*voxels.T]), np.ones(len(voxels), dtype=bool)

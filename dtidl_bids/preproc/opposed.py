@@ -49,15 +49,25 @@ FOLD_BARRIER = 0.85
 
 def estimate_field(images: list[Scan], device: torch.device = CPU) -> Field:
     """The field on the grid, and at the head position, of the first of these one-volume scans."""
-    problem = _Problem(Series.of(images, device=device))
-    for level in COARSE:
-        problem.solve(level, 0.0)
+    series = Series.of(images, device=device)
+    problem = _coarse(series, [(level, 0.0) for level in COARSE])
+    if problem.shading > SHADED[0]:
+        # Or edges alone lost their way where the signal has piled up. Then brightness finds a fit with better edges.
+        other = _coarse(series, [*((level, 1.0) for level in COARSE), (COARSE[-1], 0.0)])
+        problem = other if other.shading < SHADED[1] and other.in_edges < problem.in_edges else problem
     trust = float(np.interp(problem.shading, SHADED, (1, 0)))
     for level in COARSE + FINE if trust else FINE:
         problem.solve(level, trust)
     hz = unfold(problem.hz.cpu().numpy(), [replace(images[0].encoding, polarity=sign) for sign in (1, -1)])
     corrected, _ = resample(Series.of(images, hz, device), problem.poses(), images[0])
     return Field.of_images(hz, corrected.data, images[0].affine)
+
+
+def _coarse(series: Series, levels: list[tuple[Level, float]]) -> "_Problem":
+    problem = _Problem(series)
+    for level, trust in levels:
+        problem.solve(level, trust)
+    return problem
 
 
 class _Problem:
@@ -72,7 +82,7 @@ class _Problem:
         self.free = as_float(_free_motion(series.views), series.device)
         still = series.preview(np.arange(len(series)), [Pose.still()] * len(series))
         self.region, self.level = _head_region(still.mean(dim=0), self.sizes)
-        self.shading = 1.0
+        self.shading, self.in_edges = 1.0, 0.0
         self.gains = 1 / still[:, self.region].mean(dim=1).clamp(min=1e-12) * still[:, self.region].mean()
 
     @property
@@ -128,7 +138,7 @@ class _Problem:
             mismatch = (values - values.mean(dim=0)).square().mean(dim=0).sum()
             if trust < 1:
                 in_edges = brightness.unexplained(values).square().mean(dim=0).sum()
-                self.shading = mismatch.item() / max(in_edges.item(), 1e-12)
+                self.shading, self.in_edges = mismatch.item() / max(in_edges.item(), 1e-12), in_edges.item()
                 mismatch = torch.lerp(in_edges, mismatch, trust)
             folding = (stretch.abs() - FOLD_BARRIER).clamp(min=0).square().sum()
             return 1000 * (mismatch + FOLDING * folding + _roughness(displacement, spacing)) / len(region)

@@ -1,5 +1,7 @@
 import json
+import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -9,7 +11,7 @@ import pytest
 
 from dtidl_bids.cli import app, options
 from dtidl_bids.inputs import images
-from tests.support import datasets
+from tests.support import datasets, processes
 from tests.support.datasets import ball, sibling, table, write_series
 
 pytestmark = pytest.mark.validated
@@ -68,7 +70,7 @@ def test_a_rerun_repeats_only_what_a_change_affects(run, bids, out, capsys):
     assert run(f"{base} dodti") == 0
     assert steps_run(capsys) == {"check_dodti", "dodti", "write_dodti", "write_quality"}
     assert run(f"{base} --unringing-method none") == 0
-    assert steps_run(capsys) == {"merge", "write_series", "wlls", "write_wlls", "write_quality"}
+    assert steps_run(capsys) == {"merge", "write_series", "write_coverage", "wlls", "write_wlls", "write_quality"}
     np.savetxt(sibling(path, ".bval"), table(12, b=900)[0][None])
     assert run(base) == 0
     assert steps_run(capsys) == everything
@@ -191,3 +193,27 @@ def test_help_loads_nothing_heavy():
         "import sys, dtidl_bids.cli.app, dtidl_bids.cli.tools; print({'torch', 'numpy', 'nipype'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.skipif(os.getuid() == 0 and not shutil.which("setpriv"), reason="root can enter every folder")
+def test_folders_that_it_does_not_need_may_be_closed(bids, out, tmp_path):
+    write_series(bids)
+    for closed in (
+        tmp_path / "closed",
+        bids / "sourcedata",
+        bids / "derivatives",
+        bids / "sub-02",
+        bids / "sub-01/func",
+    ):
+        closed.mkdir(mode=0)
+    names = ("HOME", "FSLDIR", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "TEMPLATEFLOW_HOME", "NUMBA_CACHE_DIR")
+    environment = (
+        os.environ
+        | dict.fromkeys(names, f"{tmp_path}/closed")
+        | {"PATH": f"{tmp_path}/closed/bin:{os.environ['PATH']}"}
+    )
+    rights = "-dac_override,-dac_read_search"
+    before = ["setpriv", f"--bounding-set={rights}", f"--inh-caps={rights}"] * (os.getuid() == 0)
+    options = f"{QUICK} --participant-label 01 --nprocs 1"
+    code, _, errors = processes.finish(processes.start_cold(bids, out, options, before, env=environment))
+    assert (code, errors) == (0, "")

@@ -254,8 +254,10 @@ def a_whole_series_tilted_in_the_sixth_decimal(root):
 )
 def test_the_b0_of_any_reversed_image_measures_the_field(run, bids, out, write):
     sidecar = WRONG_WAY | {"B0FieldIdentifier": "f", "B0FieldSource": "f"}
-    write_series(bids, "sub-01_dir-AP_dwi", (BVALS, BVECS), DATA, sidecar=sidecar)
+    data = np.stack([datasets.sheared(volume) for volume in np.moveaxis(DATA, 3, 0)], axis=3)
+    write_series(bids, "sub-01_dir-AP_dwi", (BVALS, BVECS), data, sidecar=sidecar)
     write(bids)
     assert run("--sdc-method builtin --hmc-model none --stop-after preproc") == 0
-    # The two b0 images are the same, so there is no field.
-    assert np.abs(datasets.voxels(out, "*fieldmap")).max() < 0.5
+    # Each is half of the shear from the truth.
+    hz = datasets.voxels(out, "*fieldmap")[7:13, 8:14].mean(axis=(0, 1))
+    assert abs(hz[11] - hz[5]) * sidecar["TotalReadoutTime"] == pytest.approx(6 * 0.125, rel=0.2)

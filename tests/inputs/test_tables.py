@@ -60,7 +60,8 @@ def test_a_small_b_with_no_direction_is_a_b0(tmp_path):
         ({"bval": b""}, r"x\.bval.*empty"),
         ({"bvec": b"0 1\n0 0\n0 0"}, r"x\.bvec.*3 x 2"),
         ({"bvec": b"0 1\n0"}, r"x\.bvec.*line 2"),
-        ({"bvec": b"nan 0 0"}, r"x\.bvec.*'nan'"),
+        ({"bvec": b"inf 0 0"}, r"x\.bvec.*'inf'"),
+        ({"bval": b"0 nan 1000 1000 1000 1000 1000"}, r"x\.bval.*volume 1 "),
         ({"bvec": b"0 0 0\n1 0 0\n0 1 0\n0 0 1\n1 1 0\n1 0 1\n0 1 1"}, r"x\.bvec.*differ in length"),
     ],
 )

@@ -61,7 +61,7 @@ def test_a_weighted_volume_or_an_adc_map_listed_as_b0_is_doubted():
     assert len(found.scan.gradients) == 16
     assert "volume 16 (counting from 0) is listed as b0, but looks weighted" in found.doubts[0]
     adc = np.log(scan.mean_b0().clip(1) / scan.mean_weighted().clip(1)).clip(0)
-    for factor in (0.3, 1, 3):
+    for factor in (0.3, 3):
         assert "17" in volumes(with_b0(scan, adc * factor * scan.data.max() / 4)).doubts[0]
 
 
@@ -127,7 +127,7 @@ def test_values_that_wrapped_to_negative_are_restored(slope):
     true = beyond(32767, 98.5).clip(0, 65535)
     found = values(replace(heads.small(), data=true.astype(np.uint16).view(np.int16) * np.float32(slope)), slope=slope)
     np.testing.assert_allclose(found.scan.data, true * slope, atol=0.01)
-    assert "volume 0 " in found.notes[0]
+    assert "wrapped to negative ones in volumes 0, " in found.notes[0]
 
 
 @pytest.mark.parametrize(

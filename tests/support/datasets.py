@@ -45,6 +45,13 @@ def ball(bvals, world_bvecs, shape=(20, 22, 16), tensor=OBLIQUE_TENSOR, snr=None
     return data.astype(np.float32)
 
 
+def sheared(volume):
+    """As the opposite phase encoding along j shows it: shifted by 0.25 voxel more in each slice."""
+    return ndimage.affine_transform(
+        volume, [[1, 0, 0], [0, 1, 0.25], [0, 0, 1]], [0, -volume.shape[2] / 8, 0], order=1, mode="nearest"
+    )
+
+
 def cosines(affine):
     return affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
 

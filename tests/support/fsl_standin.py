@@ -73,7 +73,7 @@ def topup(options):
     require(not any(n % max(factors) for n in data.shape[:3]), "subsampling levels incompatible with image data")
     save(options["out"] + "_fieldcoef", np.zeros((4, 4, 4)), np.eye(4))
     np.savetxt(options["out"] + "_movpar.txt", np.zeros((len(rows), 6)))
-    save(options["fout"], np.full(data.shape[:3], FIELD_HZ) + 1e-3 * np.arange(data.shape[2]), affine)
+    save(options["fout"], np.full(data.shape[:3], FIELD_HZ) + np.linspace(-25, 25, data.shape[2]), affine)
     save(options["iout"], data, affine)
     for number in range(1, len(rows) + 1):
         save(f"{options['dfout']}_{number:02d}", np.zeros((2, 2, 2)), affine)

@@ -49,10 +49,11 @@ def topup(images: list[Scan], programs: Programs, threads: int) -> tuple[Field, 
     options: dict[str, Any] = {"nthr": threads} if takes_thread_count(programs.topup) else {}
     if any(length % 2 for length in stack.shape[:3]):
         options["subsamp"] = [1] * CONFIG_LEVELS
+    if configuration := topup_configuration(programs.topup):
+        options["config"] = shutil.copyfile(configuration, configuration.name)
     interface = Topup(
         in_file=_write("b0s.nii", stack, frame),
         encoding_file=_write_text("acqparams.txt", frame.acqparams(encodings)),
-        config=shutil.copyfile(topup_configuration(programs.topup), "b02b0.cnf"),
         out_base="topup",
         out_field="field.nii",
         out_corrected="unwarped.nii",

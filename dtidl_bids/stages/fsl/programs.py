@@ -7,8 +7,6 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-from dtidl_bids.base.errors import MissingProgramError
-
 
 @dataclass(frozen=True)
 class Programs:
@@ -46,13 +44,14 @@ def takes_thread_count(program: Path) -> bool:
     return "--nthr" in usage.stdout + usage.stderr
 
 
-def topup_configuration(topup: Path) -> Path:
+def topup_configuration(topup: Path) -> Path | None:
     """topup itself looks only in $FSLDIR, which need not be set. It lies in bin/, or a wrapper in share/fsl/bin/."""
     roots = [Path(os.environ["FSLDIR"])] if os.environ.get("FSLDIR") else []
     for root in (*roots, *topup.resolve().parents[:4], *topup.parents[:4]):
         if os.access(found := root / "etc/flirtsch/b02b0.cnf", os.R_OK):
             return found.absolute()
-    raise MissingProgramError(f"{topup}: its etc/flirtsch/b02b0.cnf is not beside it or in $FSLDIR; set FSLDIR")
+    # A wrapper, as around a container, may set FSLDIR itself.
+    return None
 
 
 def visible_device(index: int | None) -> dict[str, str]:
