@@ -5,16 +5,11 @@ import argparse
 from scipy import ndimage
 
 from benchmarks.common import header, row, run, scratch
-from dtidl_bids.core.gradients import Gradients
-from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.settings import NETWORKS
-from dtidl_bids.estimators.fit import fit
-from dtidl_bids.estimators.maps import TensorMaps, rotated, tensors_of
-from dtidl_bids.estimators.weights import load_weights
-from dtidl_bids.preproc.mask import brain_mask
+from dtidl_bids.estimators.maps import TensorMaps, tensors_of
 from tests.support import datasets, real
 
-CASES = ["sherbrooke:6", "sherbrooke:12", "sherbrooke:20", "sherbrooke:30", "sherbrooke:45", "uih:6"]
+CASES = ["sherbrooke:6", "sherbrooke:30", "uih:6"]
 fewdir = real.yardstick("fewdir")
 
 
@@ -28,17 +23,19 @@ def tensors(yardstick, output, method):
     return tensors_of(TensorMaps(read("md"), read("fa"), read("v1")))
 
 
-def model_s(yardstick):
-    scan, axes = yardstick.scan, datasets.cosines(yardstick.scan.image.affine)
-    table = Gradients(scan.bvals[yardstick.short], scan.world_bvecs[yardstick.short] @ axes)
-    short = Scan(yardstick.short_data, scan.image.affine, table)
-    maps = fit(short, brain_mask(short), load_weights("transformer").network.model_s)
-    return rotated(maps, axes).tensor[yardstick.mask]
-
-
 def show(label, yardstick, found):
     report = yardstick.report(found)
     row(label, *report["ratio"].values(), f"{report['estimate']['wm_fa_bias']:+.1%}")
+
+
+def with_defaults(dataset, scan):
+    """The raw short scan through all defaults, against a reference that is corrected too, but not denoised."""
+    with scratch() as folder:
+        whole = run(real.DATA / dataset, folder / "whole", "--denoise-method none --stop-after preproc")
+        yardstick = fewdir.Yardstick(fewdir.load(datasets.one(whole, "*preproc_dwi.nii.gz")), 6)
+        fewdir.make(scan, yardstick.short, scan.data[..., yardstick.short], folder / "in")
+        output = run(folder / "in", folder, "--stop-after maps")
+        show("dodti, all defaults", yardstick, tensors(yardstick, output, "dodti"))
 
 
 def main():
@@ -66,15 +63,12 @@ def main():
             )
             for method in arguments.estimator:
                 show(method, yardstick, tensors(yardstick, output, method))
-            if "transformer" in arguments.estimator:
-                show("transformer, Model S alone", yardstick, model_s(yardstick))
             only_denoised = "--denoise-method mppca --unringing-method none --hmc-model none --stop-after maps"
             run(folder / "in", folder, f"{only_denoised} --estimator wlls dodti")
             show("MP-PCA + WLLS", yardstick, tensors(yardstick, output, "wlls"))
             show("MP-PCA + dodti", yardstick, tensors(yardstick, output, "dodti"))
-            if count == "6":
-                run(folder / "in", folder / "default", "--stop-after maps")
-                show("all defaults", yardstick, tensors(yardstick, folder / "default" / "out", "dodti"))
+        if count == "6":
+            with_defaults(dataset, scan)
 
 
 if __name__ == "__main__":

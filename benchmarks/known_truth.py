@@ -1,4 +1,4 @@
-"""Lesions, newborn-like tissue and FA intervals, on signals made from a head that no network was trained on.
+"""Newborn-like tissue and FA intervals, on signals made from a head that no network was trained on.
 
 The truth is the yardstick's WLLS fit of all 64 directions of sherbrooke. Scans have 6 directions at b = 1000 and
 Rician noise. None of the training simulator is used.
@@ -14,8 +14,6 @@ from benchmarks.common import header, row
 from dtidl_bids.core.settings import NETWORKS
 from tests.support import real
 
-LESION_EDGE = 4
-DRAWS = 4
 SLAB = np.s_[26:102, 18:114, 26:58]
 fewdir = real.yardstick("fewdir")
 
@@ -30,32 +28,17 @@ class Truth:
         values, self.vectors = np.linalg.eigh(tensors[:, [0, 1, 2, 1, 3, 4, 2, 4, 5]].reshape(-1, 3, 3))
         self.values = values.clip(2e-5)
 
-    def estimate(self, values, method, snr=20, seed=0):
+    def estimate(self, values, method, snr=20):
         """FA, MD and the FA interval in the mask, from a scan of these eigenvalues."""
         along = np.einsum("nj,vjk->vnk", self.bvecs, self.vectors) ** 2
         data = np.zeros((*self.mask.shape, 7))
         data[self.mask] = self.s0[self.mask, None] * np.exp(-self.bvals * (along * values[:, None]).sum(axis=2))
-        real_part, imaginary = np.random.default_rng(seed).normal(
-            0, np.median(self.s0[self.mask]) / snr, (2, *data.shape)
-        )
+        real_part, imaginary = np.random.default_rng(0).normal(0, np.median(self.s0[self.mask]) / snr, (2, *data.shape))
         data = np.hypot(data + real_part, imaginary)
         if method == "blur + wlls":
             data, method = ndimage.gaussian_filter(data, (0.5, 0.5, 0.5, 0)), "wlls"
         maps = dtidl_bids.fit_tensor(data, self.bvals, self.bvecs, voxel_size=1.8, mask=self.mask, estimator=method)
         return [None if volume is None else volume[self.mask] for volume in (maps.fa, maps.md, maps.fa_uncertainty)]
-
-    def lesions(self, seed):
-        """Cubes wholly in white matter, well apart."""
-        fa = np.zeros(self.mask.shape)
-        fa[self.mask] = anisotropy(self.values)
-        cubes, centres = np.zeros(fa.shape, dtype=bool), []
-        for centre in np.random.default_rng(seed).permutation(
-            np.argwhere(ndimage.minimum_filter(fa, LESION_EDGE, mode="constant") > 0.4)
-        ):
-            if all(np.abs(centre - other).max() >= 3 * LESION_EDGE for other in centres):
-                centres.append(centre)
-                cubes[tuple(slice(c - LESION_EDGE // 2, c + LESION_EDGE // 2) for c in centre)] = True
-        return cubes[self.mask]
 
 
 def anisotropy(values):
@@ -74,32 +57,18 @@ def as_newborn(values):
     return with_fa(values, 0.5) * np.interp(md, [0, 0.75e-3, 3e-3], [0, 1.5e-3, 3e-3]) / md
 
 
-def contrast_kept(truth, lesion, method, seed):
-    """Of halved FA and of halved MD: the estimate's change within the lesions, at the same noise, over the true one."""
-    values = truth.values
-    versions = values, with_fa(values, 0.5), values / 2
-    healthy, low_fa, low_md = (
-        truth.estimate(np.where(lesion[:, None], v, values), method, seed=seed) for v in versions
-    )
-    fa_change, md_change = (healthy[0] - low_fa[0])[lesion].mean(), (healthy[1] - low_md[1])[lesion].mean()
-    return fa_change / (anisotropy(values)[lesion].mean() / 2), md_change / (values[lesion].mean() / 2)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--estimator", nargs="+", default=NETWORKS)
     methods, truth = ["wlls", "blur + wlls", *parser.parse_args().estimator], Truth()
-    values, lesions = truth.values, [truth.lesions(seed) for seed in range(DRAWS)]
+    values = truth.values
     fa, white = anisotropy(values), anisotropy(values) > 0.4
-    print(f"{np.sum(lesions) // LESION_EDGE**3} lesions")
-    header("SNR 20", "FA lesion kept", "MD lesion kept", "newborn FA error", "FA bias", "MD error", "MD bias")
+    header("SNR 20", "newborn FA error", "FA bias", "MD error", "MD bias")
     for method in methods:
-        kept = np.mean([contrast_kept(truth, lesion, method, seed) for seed, lesion in enumerate(lesions)], axis=0)
         young = as_newborn(values)
         young_fa, young_md, _ = truth.estimate(young, method)
         row(
             method,
-            *(f"{share:.1%}" for share in kept),
             float(np.abs(young_fa - fa / 2).mean()),
             f"{young_fa[white].mean() / (fa[white].mean() / 2) - 1:+.1%}",
             float(np.abs(young_md - young.mean(axis=1)).mean() * 1000),

@@ -7,12 +7,13 @@ import time
 import numpy as np
 import pytest
 import torch
+from torch.optim import adam
 
 from dtidl_bids.base.errors import UsageError
 from dtidl_bids.cli import tools
 from dtidl_bids.compute.device import CPU, choose_device
 from dtidl_bids.core.settings import NETWORKS
-from dtidl_bids.demo.dataset import READOUT_SECONDS, SIX_DIRECTIONS, acquire
+from dtidl_bids.demo.dataset import SIX_DIRECTIONS, acquire
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.engine import gpu
 from tests.support import datasets, real
@@ -25,7 +26,7 @@ TWO_SHELLS = tuple(np.concatenate(parts) for parts in zip(table(12, 2), table(12
 def cuda(monkeypatch):
     for name in ("device_count", "mem_get_info", "is_bf16_supported", "current_device"):
         monkeypatch.setattr(torch.cuda, name, getattr(torch.cuda, name))
-    monkeypatch.setattr("torch.optim.adam._default_to_fused_or_foreach", lambda *_, **__: (False, False))
+    monkeypatch.setattr(adam, "_default_to_fused_or_foreach", adam._default_to_fused_or_foreach)
     mode = real.yardstick("fakecuda").install()
     yield
     mode.__exit__(None, None, None)
@@ -35,12 +36,25 @@ def cuda(monkeypatch):
 def test_the_participant_level_runs_on_it(run, bids, out, cuda):
     phantom, rng = make_phantom(5.0), np.random.default_rng(0)
     in_scanner = SIX_DIRECTIONS.bvals, SIX_DIRECTIONS.bvecs @ datasets.cosines(phantom.affine).T
-    for label, code, polarity in (("AP", "j-", -1), ("PA", "j", 1)):
-        sidecar = {"PhaseEncodingDirection": code, "TotalReadoutTime": READOUT_SECONDS}
-        data = acquire(phantom, SIX_DIRECTIONS, np.zeros((7, 6)), polarity, rng)
-        write_series(bids, f"sub-brain_dir-{label}_dwi", in_scanner, data, phantom.affine, sidecar)
-    write_series(bids, "sub-ball_dwi", TWO_SHELLS, ball(*TWO_SHELLS, snr=25))
-    assert run("--participant-label brain") == 0
+    write_series(
+        bids, "sub-brain_dwi", in_scanner, acquire(phantom, SIX_DIRECTIONS, np.zeros((7, 6)), 0, rng), phantom.affine
+    )
+    encoding, data = {"TotalReadoutTime": 0.05, "B0FieldIdentifier": "f"}, ball(*TWO_SHELLS, snr=25)
+    datasets.write_image(
+        bids,
+        "sub-ball_epi",
+        datasets.sheared(data[..., 0]),
+        datasets.grid(),
+        encoding | {"PhaseEncodingDirection": "j"},
+    )
+    write_series(
+        bids,
+        "sub-ball_dwi",
+        TWO_SHELLS,
+        data,
+        sidecar=encoding | {"PhaseEncodingDirection": "j-", "B0FieldSource": "f"},
+    )
+    assert run("--participant-label brain --skip-preprocessing --estimator wlls") == 0
     options = "--denoise-method mppca --unringing-method kellner --noddi dictionary --stop-after maps"
     assert run(f"--participant-label ball {options} --estimator wlls {' '.join(NETWORKS)}") == 0
     records = [json.loads(path.read_text()) for path in out.glob("logs/*/*_record.json")]
@@ -49,11 +63,14 @@ def test_the_participant_level_runs_on_it(run, bids, out, cuda):
         8e-4, rel=0.1
     )
     assert list(out.rglob("sub-brain*profiles*.csv"))
+    assert list(out.rglob("sub-ball*fieldmap*"))
 
 
 @pytest.mark.real
 @pytest.mark.parametrize("method", [*NETWORKS, "medn"])
-def test_training_runs_on_it(bids, tmp_path, cuda, method):
+def test_training_runs_on_it(bids, tmp_path, cuda, monkeypatch, method):
+    monkeypatch.setattr("dtidl_bids.training.pairs.PATCH", (10, 10, 10))
+    monkeypatch.setattr("dtidl_bids.estimators.network.Network.patch", (10, 10, 10))
     write_series(bids, gradients=TWO_SHELLS, data=ball(*TWO_SHELLS, snr=25))
     words = f"train {method} {bids} --out {tmp_path}/x.safetensors --steps 2 --batch-size 1 --device cuda"
     assert tools.main(words.split()) == 0

@@ -28,11 +28,14 @@ from dtidl_bids.reports import evaluation as page
 from dtidl_bids.reports.figures import data_uri
 from dtidl_bids.reports.pages import render
 from dtidl_bids.training import evaluation
+from dtidl_bids.training.study import Study
 
 SOUND_REFERENCE_DIRECTIONS = 20
 ABOUT = (
     "Errors against a WLLS fit of the directions left out. mae: mean absolute error (diffusivities in um^2/ms); "
-    "wm_bias: relative, where FA > 0.4; angle: degrees, there; signal: relative error in predicting those volumes."
+    "wm_bias: relative, where FA > 0.4; angle: degrees, there; signal: relative error in predicting those volumes; "
+    "worth: the directions that WLLS needs for the same error; kept: the share shown of a planted rise of radial "
+    "diffusivity; noise_shift: the relative change with 1.41 times the noise."
 )
 ABOUT_NODDI = "Mean absolute error and bias against the dictionary fit of all volumes, where free water is under 0.5."
 
@@ -56,7 +59,8 @@ def run(arguments: argparse.Namespace) -> int:
         mask = brain_mask(scan)
     box = bounding_box(mask, margin=3)
     cases = [
-        _case(source, scan.crop(box), mask[box], volumes, estimators, output) for volumes in splits.values() if volumes
+        _case(source, scan.crop(box), mask[box], volumes, estimators, output, arguments.random_seed if n == 0 else None)
+        for n, volumes in enumerate(filter(None, splits.values()))
     ]
 
     notes = [f"{count} directions are not judged: too few would be left over." for count, s in splits.items() if not s]
@@ -75,13 +79,20 @@ def run(arguments: argparse.Namespace) -> int:
     noddi = noddi_rows(scan.signal(mask), scan.gradients, arguments, device) if arguments.noddi else []
     if noddi:
         _write_rows(output, "evaluation_noddi", noddi, ABOUT_NODDI)
-    html = render("evaluation.html", scan=path.name, cases=cases, notes=notes, columns=page.COLUMNS, noddi=noddi)
+    html = render(
+        "evaluation.html",
+        scan=path.name,
+        cases=cases,
+        notes=notes,
+        tables=(page.STUDY_COLUMNS, page.COLUMNS),
+        noddi=noddi,
+    )
     console().print("\n".join([*notes, f"report: {write_text(output / 'evaluation.html', html)}"]))
     return 0
 
 
 def _write_rows(output: Path, name: str, rows: list[Json], about: str) -> None:
-    columns = {key: [row.get(key, np.nan) for row in rows] for key in rows[0]}
+    columns = {key: [row.get(key, np.nan) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
     write_columns(output, name, columns, {"Description": about})
 
 
@@ -99,22 +110,28 @@ def _case(
     volumes: evaluation.Split,
     estimators: dict[str, evaluation.Estimator],
     output: Path,
+    trial_seed: int | None,
 ) -> Json:
+    """With a `trial_seed`, changes and noise are tried too, which takes three times as long."""
     short, judge = scan.select(volumes.short), evaluation.Judge.of(scan, mask, volumes)
     count, table = len(volumes.short) - 1, f"best-{len(volumes.short) - 1}-directions"
     # In the axes of the input's own .bvec.
     in_file_axes = short.gradients.rotated(source.from_file_axes.T)
     write_table(output / f"{table}.bvec", in_file_axes, np.diag([-1, 1, 1, 1]))
-    scores, fa, md = {}, {}, {}
+    scores, fa, md, study = {}, {}, {}, Study.of(judge)
+    trials = study.trials(short, trial_seed) if study and trial_seed is not None else None
     for name, estimator in estimators.items():
         maps = estimator(short, mask)
         assert maps.fa is not None
         found = scores[name] = judge.scores(maps)
+        found |= {"worth": study.worth(maps)} if study else {}
+        found |= trials.scores(estimator, mask, maps) if trials else {}
         fa[name], md[name] = maps.fa, maps.md[judge.region] * 1000
-        console().print(
-            f"{count:>3} directions  {name:<12} FA error {found['fa_mae']:.3f}  bias {found['fa_wm_bias']:+6.1%}  "
-            f"MD error {found['md_mae']:.3f}  angle {found['angle']:4.1f}  signal {found['signal']:.3f}"
+        shown = (*page.STUDY_COLUMNS[:3], page.STUDY_COLUMNS[4], *page.COLUMNS[:2])
+        told = (
+            f"{words} {form.format(found[key])}" for key, words, form in shown if np.isfinite(found.get(key, np.nan))
         )
+        console().print(f"{count:>3} directions  {name:<12}{'; '.join(told)}")
     reference, region = judge.reference, judge.region
     assert reference.fa is not None
     figures = {

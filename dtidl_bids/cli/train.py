@@ -14,12 +14,14 @@ from dtidl_bids.base.files import require_writable
 from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console, progress_bar
 from dtidl_bids.cli.training_inputs import Cohort, Split, credit, dense_scans, site_table, split_subjects
-from dtidl_bids.compute.device import resolve_device
+from dtidl_bids.compute.device import resolve_device, short_type
 from dtidl_bids.compute.weights_file import Weights, write_weights
-from dtidl_bids.core.gradients import Gradients, count_directions
-from dtidl_bids.core.selection import tensor_volumes
+from dtidl_bids.core.gradients import Gradients, count_directions, join
+from dtidl_bids.core.selection import best_subset, tensor_volumes
 from dtidl_bids.estimators.fit import volumes_for
-from dtidl_bids.estimators.network import Network
+from dtidl_bids.estimators.network import Network, Refiner
+from dtidl_bids.estimators.published import PUBLISHED
+from dtidl_bids.estimators.published.common import Tied
 from dtidl_bids.estimators.weights import NETWORKS, load_weights
 from dtidl_bids.inputs.dataset import Dataset
 from dtidl_bids.noddi import medn
@@ -114,33 +116,65 @@ def _load(method: str, source: str) -> Weights[Network]:
     return load_weights(method, None if source == "shipped" else Path(source))
 
 
-def _starting_network(arguments: argparse.Namespace) -> tuple[Network, Weights[Network] | None]:
-    kind, source = NETWORKS[arguments.method], arguments.init or ("random" if arguments.size == "paper" else "shipped")
+def _starting_network(arguments: argparse.Namespace, directions: int) -> tuple[Network, Weights[Network] | None]:
+    method, paper = arguments.method, arguments.size == "paper"
+    source = arguments.init or ("random" if paper else "shipped")
+    torch.manual_seed(arguments.random_seed)
     if source == "random":
-        torch.manual_seed(arguments.random_seed)
-        return kind(**kind.sizes[arguments.size]), None
-    start = _load(arguments.method, source)
-    if arguments.size == "paper" and start.network.architecture != kind.sizes["paper"]:
+        kind = (PUBLISHED if paper else NETWORKS)[method]
+        return kind(**kind.size | ({"directions": directions} if kind.tied else {})), None
+    start = _load(method, source)
+    if paper and start.network.architecture["width"] != PUBLISHED[method].size["width"]:
         raise UsageError(f"--init {source} is not of --size paper")
-    return start.network, start
+    return start.network.upgraded() if isinstance(start.network, Refiner) else start.network, start
+
+
+def _table(arguments: argparse.Namespace) -> Gradients | None:
+    """With its b0 volumes first."""
+    if not arguments.table:
+        return None
+    table = site_table(arguments.table, arguments.b0_threshold)
+    with blaming(arguments.table):
+        table = table[volumes_for(arguments.method, table)]
+    return table[np.argsort(~table.is_b0, kind="stable")]
+
+
+def _tie(network: Network, table: Gradients | None, start: Weights[Network] | None, split: Split) -> Gradients:
+    """The one table of a network that needs one: as given, or that of its weights, or the first scan's best six."""
+    if table is None and start:
+        table = Gradients(np.array(start.training["table"]["bvals"]), np.array(start.training["table"]["bvecs"]))
+    if table is None:
+        first = next(iter(split.training.values()))[0]
+        dense = first.gradients[tensor_volumes(first.gradients)]
+        shell = dense[dense.shells()[-1]]
+        table = join([dense[dense.is_b0][:1], shell[best_subset(shell.bvecs, 6, np.random.default_rng(0))]])
+        console().print(
+            f"{network.name} as published serves one table; with no --table, six directions of {first.path}"
+        )
+    if (~table.is_b0).sum() != network.architecture["directions"]:
+        raise UsageError(f"--init is for a table of {network.architecture['directions']} directions")
+    for part in (module for module in network.modules() if isinstance(module, Tied)):
+        part.table.copy_(torch.as_tensor(table.bvecs[~table.is_b0]))
+    return table
 
 
 def _tensor_task(arguments: argparse.Namespace, split: Split, device: torch.device) -> Task:
-    network, start = _starting_network(arguments)
-    teacher, table = None if arguments.teacher == "none" else _load("dodti", arguments.teacher), None
-    if arguments.table:
-        table = site_table(arguments.table, arguments.b0_threshold)
-        with blaming(arguments.table):
-            table = table[volumes_for(arguments.method, table)]
-        table = table[np.argsort(~table.is_b0, kind="stable")]
+    table, teacher = _table(arguments), None if arguments.teacher == "none" else _load("dodti", arguments.teacher)
+    network, start = _starting_network(arguments, 6 if table is None else int((~table.is_b0).sum()))
+    table = _tie(network, table, start, split) if network.tied else table
 
     def heads(cohort: Cohort) -> list[Head]:
         guide = teacher.network if teacher else None
-        return [make_head(subject, run.load(), guide, device) for subject, runs in cohort.items() for run in runs]
+        runs = [(subject, run) for subject, runs in cohort.items() for run in runs]
+        for run in (run for _, run in runs if run.was_denoised):
+            console().print(f"{run.path} was denoised, which leaks between volumes, so it gives no real pairs")
+        return [make_head(subject, run.load(), guide, device, run.was_denoised) for subject, run in runs]
 
     training, validation = heads(split.training), heads(split.validation)
-    recipe = tensor_task.Recipe(arguments.steps, arguments.batch_size, _learning_rate(arguments, start), table)
-    network.to(device).train().set_precision(tensor_task.layer_precision(device))
+    recipe = tensor_task.Recipe(
+        arguments.steps, arguments.batch_size, _learning_rate(arguments, start), arguments.random_seed, table
+    )
+    network.to(device).train().set_precision(short_type(device))
     record = {
         "started_from": _lineage(start),
         "teacher": _lineage(teacher),

@@ -1,8 +1,11 @@
 """The datasets and the table that `dtidl train` is given."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 import numpy as np
 
@@ -58,5 +61,10 @@ def site_table(path: Path, b0_threshold: float) -> Gradients:
 
 
 def credit(dataset: Dataset) -> Json:
+    """Derivatives carry the licence of the data that they were made from, where that is at hand."""
     description = dataset.json(dataset.description)
+    links = description.get("DatasetLinks")
+    source = urlparse(str(links.get("raw") if isinstance(links, dict) else ""))
+    if source.scheme == "file" and os.access(raw := Dataset(Path(url2pathname(source.path))).description, os.R_OK):
+        description = dataset.json(raw) | description
     return {key: description[key] for key in ("Name", "License", "HowToAcknowledge") if key in description}

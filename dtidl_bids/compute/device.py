@@ -78,3 +78,10 @@ def map_chunks(work: Callable[[Item], Result], chunks: Iterable[Item], device: t
             yield from pool.map(work, chunks)
     finally:
         torch.set_num_threads(threads)
+
+
+def short_type(device: torch.device) -> torch.dtype | None:
+    """bfloat16 where the hardware has it. Its range is that of float32, so the loss needs no scaling."""
+    if device.type == "cuda":
+        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else None
+    return torch.bfloat16 if torch.cpu._is_amx_tile_supported() or torch.cpu._is_avx512_bf16_supported() else None

@@ -17,7 +17,8 @@ from dtidl_bids.base.files import atomic
 from dtidl_bids.base.types import Json
 
 FORMAT = "dtidl-weights"
-FORMAT_VERSION = 1
+# 2 adds `generation` and `published` to the architectures.
+FORMAT_VERSION = 2
 MAX_ARCHITECTURE_NUMBER = 2048
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -53,7 +54,9 @@ def read_weights(path: Path, method: str, kind: Callable[..., Module]) -> Weight
         raise BadFileError(path, "it is not a weights file of this program; `dtidl train` writes those")
     version = metadata.get("format_version", "")
     if not version.isdigit() or int(version) > FORMAT_VERSION:
-        raise BadFileError(path, f"its format version is {version}, and this release reads {FORMAT_VERSION}; upgrade")
+        raise BadFileError(
+            path, f"its format version is {version}, and this release reads up to {FORMAT_VERSION}; upgrade"
+        )
     if metadata.get("method") != method:
         raise BadFileError(path, f"it holds weights for {metadata.get('method')}, not for {method}")
     if metadata.get("checksum") != _checksum(tensors) or not all(value.isfinite().all() for value in tensors.values()):
@@ -63,6 +66,12 @@ def read_weights(path: Path, method: str, kind: Callable[..., Module]) -> Weight
         return Weights(network, dict(json.loads(metadata["training"])), metadata["checksum"])
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise BadFileError(path, f"the weights are damaged: they do not fit the {method} that it describes") from error
+
+
+def read_training(path: Path) -> Json:
+    """From the header alone, of a file that `read_weights` has accepted."""
+    with safe_open(path, "pt") as file:
+        return json.loads(file.metadata()["training"])
 
 
 def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:

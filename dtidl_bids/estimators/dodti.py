@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from dtidl_bids.compute.tiling import tiled
-from dtidl_bids.estimators.network import Network, Prediction, channels_last, initialise
-from dtidl_bids.estimators.noise import DETAIL_HALO, describe, first_fit, in_noise_units
+from dtidl_bids.estimators.network import Prediction, Refiner, channels_last, initialise
+from dtidl_bids.estimators.noise import DETAIL_HALO, GENERATION, FirstFit, describe, in_noise_units
 from dtidl_bids.estimators.parameters import Measurement, log_signal, mix
 
 FEATURES = 32
@@ -19,18 +19,15 @@ FEATURES = 32
 DATA_TILES = 64
 
 
-class DoDTI(Network):
+class DoDTI(Refiner):
     name = "dodti"
-    sizes: ClassVar = {
-        "shipped": {"stages": 3, "layers": 6, "width": 32},
-        "paper": {"stages": 8, "layers": 6, "width": 64},
-    }
+    size: ClassVar = {"stages": 3, "layers": 6, "width": 32, "generation": GENERATION}
     bytes_per_voxel = 1000
     # Only the data step sees the volumes, and its tiles are far smaller.
     bytes_per_volume = 0
 
-    def __init__(self, stages: int, layers: int, width: int) -> None:
-        super().__init__(stages=stages, layers=layers, width=width)
+    def __init__(self, stages: int, layers: int, width: int, generation: int = 1) -> None:
+        super().__init__(generation, stages=stages, layers=layers, width=width)
         self.stages, self.halo = stages, layers + 1 + DETAIL_HALO
         hidden = [(nn.Conv3d(width if n else FEATURES, width, 3, padding=1), nn.ReLU(True)) for n in range(layers)]
         last = nn.Conv3d(width, 8, 3, padding=1)
@@ -39,8 +36,8 @@ class DoDTI(Network):
         self.log_rho = nn.Parameter(torch.zeros(()))
         self.log_lambda = nn.Parameter(torch.full((), 1.5))
 
-    def forward(self, measurement: Measurement, max_voxels: int | None = None) -> Prediction:
-        fit, mask = first_fit(measurement), measurement.mask
+    def refine(self, measurement: Measurement, fit: FirstFit, max_voxels: int | None = None) -> Prediction:
+        mask = measurement.mask
         logs = log_signal(measurement) - fit.level
         estimate, multiplier = fit.parameters * mask, torch.zeros_like(fit.parameters)
         stages, rho, weight = [], self.log_rho.exp(), self.log_lambda.exp()
@@ -53,7 +50,7 @@ class DoDTI(Network):
             step = partial(self._denoise, rho, weight, stage / max(self.stages - 1, 1))
             inputs = [estimate, consistent, fit.parameters[:, :2], fit.spread, fit.context, mask]
             estimate, multiplier, log_uncertainty = tiled(step, inputs, self.halo, max_voxels).split([7, 7, 1], dim=1)
-            stages.append(fit.with_level(estimate))
+            stages.append(estimate)
         return Prediction(stages, (fit.spread[:, 2:3].sqrt() * (log_uncertainty - 1.5).clamp(max=3).exp()))
 
     def _denoise(self, rho: Tensor, weight: Tensor, progress: float, *maps: Tensor) -> Tensor:

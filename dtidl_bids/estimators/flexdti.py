@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dtidl_bids.compute.tiling import tiled
-from dtidl_bids.estimators.network import Network, Prediction, channels_last, initialise
-from dtidl_bids.estimators.noise import DETAIL_HALO, describe, first_fit, in_noise_units
+from dtidl_bids.estimators.network import Prediction, Refiner, channels_last, convolution, initialise
+from dtidl_bids.estimators.noise import DETAIL_HALO, GENERATION, FirstFit, describe, in_noise_units
 from dtidl_bids.estimators.parameters import Measurement, least_squares, log_signal, mix
 
 POOLED = 10
@@ -21,11 +21,13 @@ KERNEL_SIZES = (9 * MAPS, MAPS, 9 * MAPS * MAPS, MAPS, 9 * MAPS * MAPS, MAPS)
 class DynamicConvolution(nn.Module):
     """Makes each image's kernels from its globally pooled features and its direction."""
 
-    def __init__(self) -> None:
+    def __init__(self, signed: bool = False) -> None:
+        """A direction and its opposite are one measurement, so it enters by its products, unless `signed`."""
         super().__init__()
+        self.signed = signed
         self.features = nn.Linear(1, POOLED)
         output = nn.Linear(64, sum(KERNEL_SIZES))
-        self.generator = nn.Sequential(nn.Linear(POOLED + 6, 64), nn.ReLU(), output)
+        self.generator = nn.Sequential(nn.Linear(POOLED + (3 if signed else 6), 64), nn.ReLU(), output)
         initialise(self.generator, output)
         # The layers start by passing the image, its negative and a blur of it.
         first, later = torch.zeros(MAPS, 9), torch.zeros(MAPS, MAPS, 9)
@@ -39,9 +41,9 @@ class DynamicConvolution(nn.Module):
         # Every other voxel is plenty for a global mean.
         images, mask = (maps[..., ::2, ::2, ::2].flatten(2)[..., None] for maps in (images, mask))
         pooled = [(self.features(image).tanh() * mask[:, 0]).sum(dim=1) for image in images.unbind(1)]
-        # A direction and its opposite are the same measurement, so it enters by its products.
         products = (directions[..., None] * directions[..., None, :]).flatten(2)[..., [0, 1, 2, 4, 5, 8]]
-        return self.generator(torch.cat([torch.stack(pooled, dim=1) / mask.sum(dim=2).clamp(min=1), products], dim=2))
+        means = torch.stack(pooled, dim=1) / mask.sum(dim=2).clamp(min=1)
+        return self.generator(torch.cat([means, directions if self.signed else products], dim=2))
 
     def forward(self, images: Tensor, kernels: Tensor) -> Tensor:
         """(batch, N, X, Y, Z) images to (batch, N, MAPS, X, Y, Z) feature maps, slice by slice."""
@@ -55,51 +57,49 @@ class DynamicConvolution(nn.Module):
         return maps.permute(1, 2, 3, 0).unflatten(0, (*images.shape[:2], MAPS))
 
 
-def _block(inputs: int, outputs: int) -> nn.Sequential:
+def _block(inputs: int, outputs: int, flat: bool) -> nn.Sequential:
     return nn.Sequential(
-        nn.Conv3d(inputs, outputs, 3, padding=1),
-        nn.ReLU(True),
-        nn.Conv3d(outputs, outputs, 3, padding=1),
-        nn.ReLU(True),
+        convolution(inputs, outputs, flat), nn.ReLU(True), convolution(outputs, outputs, flat), nn.ReLU(True)
     )
 
 
 class UNet(nn.Module):
-    def __init__(self, inputs: int, width: int, levels: int) -> None:
+    """One that is `flat` works slice by slice."""
+
+    def __init__(self, inputs: int, width: int, levels: int, outputs: int = 7, flat: bool = False) -> None:
         super().__init__()
-        widths = [width << level for level in range(levels)]
-        self.down = nn.ModuleList(_block(a, b) for a, b in zip([inputs, *widths], widths, strict=False))
+        widths, self.stride = [width << level for level in range(levels)], (2, 2, 1 if flat else 2)
+        self.down = nn.ModuleList(_block(a, b, flat) for a, b in zip([inputs, *widths], widths, strict=False))
         self.narrow = nn.ModuleList(nn.Conv3d(2 * w, w, 1) for w in widths[-2::-1])
-        self.up = nn.ModuleList(_block(2 * w, w) for w in widths[-2::-1])
-        self.output = nn.Conv3d(width, 7, 3, padding=1)
+        self.up = nn.ModuleList(_block(2 * w, w, flat) for w in widths[-2::-1])
+        self.output = convolution(width, outputs, flat)
         initialise(self, self.output)
 
     def forward(self, maps: Tensor) -> Tensor:
         skips: list[Tensor] = []
         for block in self.down:
-            skips.append(block(functional.max_pool3d(skips[-1], 2, ceil_mode=True) if skips else maps))
+            skips.append(block(functional.max_pool3d(skips[-1], self.stride, ceil_mode=True) if skips else maps))
         maps = skips.pop()
         for narrow, block in zip(self.narrow, self.up, strict=True):
             x, y, z = skips[-1].shape[2:]
-            enlarged = functional.interpolate(narrow(maps), scale_factor=2.0)[..., :x, :y, :z]
+            enlarged = functional.interpolate(narrow(maps), scale_factor=self.stride)[..., :x, :y, :z]
             maps = block(channels_last(torch.cat([skips.pop(), enlarged], dim=1)))
         return self.output(maps)
 
 
-class FlexDTI(Network):
+class FlexDTI(Refiner):
     name = "flexdti"
-    sizes: ClassVar = {"shipped": {"width": 32, "levels": 2}, "paper": {"width": 64, "levels": 4}}
-    directions = (6, 24)
+    size: ClassVar = {"width": 32, "levels": 2, "generation": GENERATION}
 
-    def __init__(self, width: int, levels: int) -> None:
-        super().__init__(width=width, levels=levels)
+    def __init__(self, width: int, levels: int, generation: int = 1) -> None:
+        super().__init__(generation, width=width, levels=levels)
         self.align = 1 << (levels - 1)
         self.halo = 8 * self.align - 2 + max(3, DETAIL_HALO)
         self.dynamic = DynamicConvolution()
         self.unet = UNet(23 + 5 * MAPS, width, levels)
 
-    def forward(self, measurement: Measurement, max_voxels: int | None = None) -> Prediction:
-        fit, mask, weighted = first_fit(measurement), measurement.mask, slice(measurement.b0_count, None)
+    def refine(self, measurement: Measurement, fit: FirstFit, max_voxels: int | None = None) -> Prediction:
+        mask, weighted = measurement.mask, slice(measurement.b0_count, None)
         isotropic = mix(measurement.design[:, weighted, :2], fit.with_level(fit.parameters)[:, :2])
         images = in_noise_units(log_signal(measurement)[:, weighted] - isotropic, fit.spread[:, 2:3]) * mask
         kernels = self.dynamic.kernels(images, measurement.directions[:, weighted], mask)
@@ -109,7 +109,7 @@ class FlexDTI(Network):
         estimate = tiled(
             step, [images, fit.parameters, fit.spread, fit.context, mask], self.halo, max_voxels, self.align
         )
-        return Prediction([fit.with_level(estimate)])
+        return Prediction([estimate])
 
     def _tile(self, kernels: Tensor, pooling: Tensor, *maps: Tensor) -> Tensor:
         images, plain, spread, context, mask = maps

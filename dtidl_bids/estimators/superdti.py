@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from dtidl_bids.compute.filters import masked_gaussian
 from dtidl_bids.compute.tiling import tiled
 from dtidl_bids.estimators.canonical import CHANNELS, canonical_images
-from dtidl_bids.estimators.network import Network, Prediction, channels_last, initialise
-from dtidl_bids.estimators.noise import first_fit, in_noise_units
+from dtidl_bids.estimators.network import Prediction, Refiner, channels_last, convolution, initialise
+from dtidl_bids.estimators.noise import GENERATION, FirstFit, in_noise_units
 from dtidl_bids.estimators.parameters import Measurement, anisotropy, fractional_anisotropy, mean_attenuation
 
 MAX_FA = 1.0
@@ -18,12 +18,12 @@ MAX_FA = 1.0
 class EncoderDecoder(nn.Module):
     """Convolutions, then as many transposed ones, each of which also gets its mirror's features."""
 
-    def __init__(self, inputs: int, width: int, depth: int) -> None:
+    def __init__(self, inputs: int, width: int, depth: int, outputs: int = 8, flat: bool = False) -> None:
         super().__init__()
-        self.encoder = nn.ModuleList(nn.Conv3d(width if n else inputs, width, 3, padding=1) for n in range(depth))
+        self.encoder = nn.ModuleList(convolution(width if n else inputs, width, flat) for n in range(depth))
         # At stride 1 a transposed convolution is a convolution with its kernel mirrored, and this runs faster.
-        self.decoder = nn.ModuleList(nn.Conv3d(width, width, 3, padding=1) for _ in range(depth - 1))
-        self.output = nn.Conv3d(width, 8, 3, padding=1)
+        self.decoder = nn.ModuleList(convolution(width, width, flat) for _ in range(depth - 1))
+        self.output = convolution(width, outputs, flat)
         initialise(self, self.output)
 
     def forward(self, maps: Tensor) -> Tensor:
@@ -36,24 +36,24 @@ class EncoderDecoder(nn.Module):
         return self.output(maps)
 
 
-class SuperDTI(Network):
+class SuperDTI(Refiner):
     """FA, MD and a five-number code of the fibre's axis are separate outputs, each a residual on the six images.
 
     They are returned as the parameter maps that have that FA, MD and axis, so that one loss serves all networks.
     """
 
     name = "superdti"
-    sizes: ClassVar = {"shipped": {"width": 32, "depth": 5}, "paper": {"width": 64, "depth": 5}}
+    size: ClassVar = {"width": 32, "depth": 5, "generation": GENERATION}
     outputs_tensor = False
-    directions = (3, 40)
+    directions = (3, 90)
 
-    def __init__(self, width: int, depth: int) -> None:
-        super().__init__(width=width, depth=depth)
+    def __init__(self, width: int, depth: int, generation: int = 1) -> None:
+        super().__init__(generation, width=width, depth=depth)
         self.halo = 2 * depth
         self.layers = EncoderDecoder(CHANNELS + 7, width, depth)
 
-    def forward(self, measurement: Measurement, max_voxels: int | None = None) -> Prediction:
-        fit, mask = first_fit(measurement), measurement.mask
+    def refine(self, measurement: Measurement, fit: FirstFit, max_voxels: int | None = None) -> Prediction:
+        mask = measurement.mask
         only_md = mask * float(measurement.signal.shape[1] - measurement.b0_count < 6)
         # How much the six images differ, relative to their attenuation: as they are, and after two blurs.
         blurred = [masked_gaussian(fit.parameters, mask, sigma) for sigma in (0.55, 1.0)]
@@ -75,4 +75,4 @@ class SuperDTI(Network):
         maps = fit.parameters + fit.spread * residual[:, :7]
         fa = (start + fa_spread / 2 * residual[:, 7:]).abs().clamp(max=MAX_FA)
         length = fa * mean_attenuation(maps).detach().abs().clamp(min=0.02) * (3 / (1.5 - fa.square())).sqrt()
-        return Prediction([fit.with_level(torch.cat([maps[:, :2], maps[:, 2:] / anisotropy(maps) * length], dim=1))])
+        return Prediction([torch.cat([maps[:, :2], maps[:, 2:] / anisotropy(maps) * length], dim=1)])

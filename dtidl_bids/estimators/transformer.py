@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from dtidl_bids.compute.sampling import grid_points
 from dtidl_bids.estimators.canonical import CHANNELS, canonical_images
-from dtidl_bids.estimators.network import Network, Prediction, initialise
-from dtidl_bids.estimators.noise import describe, first_fit, in_noise_units
+from dtidl_bids.estimators.network import Network, Prediction, Refiner, initialise
+from dtidl_bids.estimators.noise import GENERATION, FirstFit, describe, in_noise_units
 from dtidl_bids.estimators.parameters import Measurement
 
 EDGE = 5
@@ -43,14 +43,14 @@ class Attention(nn.Module):
 
 
 class Branch(nn.Module):
-    def __init__(self, inputs: int, width: int, depth: int) -> None:
+    def __init__(self, inputs: int, width: int, depth: int, prefer_near: bool) -> None:
         super().__init__()
         self.embed = nn.Linear(inputs, width)
         voxels = grid_points((EDGE,) * 3, self.embed.weight.device).flatten(0, 2) - EDGE // 2
         self.positions = nn.Parameter(voxels @ torch.randn(3, width) * 0.2)
         self.blocks = nn.ModuleList(Attention(width) for _ in range(depth))
         # A fixed preference for near voxels, one narrow and one wide, saves most of the training time.
-        distances = (voxels[:, None] - voxels).square().sum(dim=2)
+        distances = (voxels[:, None] - voxels).square().sum(dim=2) * prefer_near
         self.nearness: Tensor
         self.register_buffer("nearness", -torch.stack([distances * 0.9, distances * 0.3])[None], persistent=False)
 
@@ -64,11 +64,11 @@ class Branch(nn.Module):
 class Branches(nn.Module):
     """Branches side by side, each on its own channels, and one linear layer over them all."""
 
-    def __init__(self, inputs: list[int], width: int, depth: int) -> None:
+    def __init__(self, inputs: list[int], width: int, depth: int, outputs: int = 7, prefer_near: bool = True) -> None:
         super().__init__()
         self.inputs = inputs
-        self.branches = nn.ModuleList(Branch(count, width, depth) for count in inputs)
-        self.output = nn.Linear(width * len(inputs), 7)
+        self.branches = nn.ModuleList(Branch(count, width, depth, prefer_near) for count in inputs)
+        self.output = nn.Linear(width * len(inputs), outputs)
         initialise(self.output, self.output)
 
     def forward(self, tokens: Tensor) -> Tensor:
@@ -76,11 +76,13 @@ class Branches(nn.Module):
         return self.output(torch.cat([branch(part) for branch, part in parts], dim=2))
 
 
-def over_patches(model: Callable[[Tensor], Tensor], maps: Tensor, offsets: tuple[tuple[int, ...], ...]) -> Tensor:
+def over_patches(
+    model: Callable[[Tensor], Tensor], maps: Tensor, offsets: tuple[tuple[int, ...], ...], outputs: int = 7
+) -> Tensor:
     """The weighted mean of a model's outputs on lattices of patches. Empty patches are passed over."""
     batch, channels, *shape = maps.shape
     bell = (1.0 - (grid_points((EDGE,) * 3, maps.device) - EDGE // 2).square() / 5).prod(dim=-1).reshape(1, -1, 1)
-    total = maps.new_zeros((batch, 8, *shape))
+    total = maps.new_zeros((batch, outputs + 1, *shape))
     for offset in offsets:
         margins = [(start, -(start + length) % EDGE) for start, length in zip(offset, shape, strict=True)]
         padded = functional.pad(maps, [margin for pair in margins[::-1] for margin in pair])
@@ -89,15 +91,15 @@ def over_patches(model: Callable[[Tensor], Tensor], maps: Tensor, offsets: tuple
         patches = patches.reshape(-1, EDGE**3, channels)
         # A tensor with no data, as in a dry run on torch's meta device, cannot say which patches are empty.
         filled = slice(None) if maps.is_meta else patches.flatten(1).any(dim=1)
-        results = patches.new_ones((len(patches), EDGE**3, 8))
-        results[filled, :, :7] = torch.cat([model(part) for part in patches[filled].split(PATCHES_AT_ONCE)])
-        placed = (results * bell).reshape(batch, x, y, z, EDGE, EDGE, EDGE, 8).permute(0, 7, 1, 4, 2, 5, 3, 6)
+        results = patches.new_ones((len(patches), EDGE**3, outputs + 1))
+        results[filled, :, :-1] = torch.cat([model(part) for part in patches[filled].split(PATCHES_AT_ONCE)])
+        placed = (results * bell).reshape(batch, x, y, z, EDGE, EDGE, EDGE, -1).permute(0, 7, 1, 4, 2, 5, 3, 6)
         crop = [slice(start, start + length) for start, length in zip(offset, shape, strict=True)]
-        total = total + placed.reshape(batch, 8, *padded.shape[2:])[..., crop[0], crop[1], crop[2]]
-    return total[:, :7] / total[:, 7:]
+        total = total + placed.reshape(batch, -1, *padded.shape[2:])[..., crop[0], crop[1], crop[2]]
+    return total[:, :-1] / total[:, -1:]
 
 
-class PatchNetwork(Network):
+class PatchNetwork(Refiner):
     bytes_per_voxel = 1000
 
     def correction(self, layers: nn.Module, features: Tensor) -> Tensor:
@@ -107,31 +109,33 @@ class PatchNetwork(Network):
 
 class ModelS(PatchNetwork):
     name = "model-s"
+    calibrated = False
 
-    def __init__(self, width: int, depth: int) -> None:
-        super().__init__(width=width, depth=depth)
+    def __init__(self, width: int, depth: int, generation: int) -> None:
+        super().__init__(generation, width=width, depth=depth)
         self.layers = Branches([CHANNELS], width, depth)
 
-    def forward(self, measurement: Measurement, max_voxels: int | None = None) -> Prediction:
-        fit = first_fit(measurement)
+    def refine(self, measurement: Measurement, fit: FirstFit, max_voxels: int | None = None) -> Prediction:
         correction = self.correction(self.layers, canonical_images(fit, measurement.mask))
-        return Prediction([fit.with_level(fit.parameters + fit.spread * correction)])
+        return Prediction([fit.parameters + fit.spread * correction])
 
 
 class TransformerDTI(PatchNetwork):
     name = "transformer"
-    sizes: ClassVar = {"shipped": {"width": 48, "depth": 2}, "paper": {"width": 512, "depth": 4}}
+    size: ClassVar = {"width": 48, "depth": 2, "generation": GENERATION}
+    # Its five lattices make each one several times slower.
+    calibration_patches = 48
 
-    def __init__(self, width: int, depth: int) -> None:
-        super().__init__(width=width, depth=depth)
-        self.model_s = ModelS(width, depth)
+    def __init__(self, width: int, depth: int, generation: int = 1) -> None:
+        super().__init__(generation, width=width, depth=depth)
+        self.model_s = ModelS(width, depth, generation)
         self.model_st = Branches([CHANNELS, 29], width, depth)
 
     def training_phases(self) -> list[tuple[str, Network, nn.Module]]:
         return [("Model S", self.model_s, self.model_s), ("Model ST", self, self.model_st)]
 
-    def forward(self, measurement: Measurement, max_voxels: int | None = None) -> Prediction:
-        fit, mask = first_fit(measurement), measurement.mask
+    def refine(self, measurement: Measurement, fit: FirstFit, max_voxels: int | None = None) -> Prediction:
+        mask = measurement.mask
         signal = canonical_images(fit, mask)
         with torch.no_grad():
             # Off the lattice that ST trains on, and blended, so that ST never learns from S's seams.
@@ -140,4 +144,4 @@ class TransformerDTI(PatchNetwork):
             first = fit.parameters + fit.spread * over_patches(lambda p: self.run_layers(layers, p), signal, offsets)
         tensors = [describe(first, fit.spread, mask), in_noise_units(fit.parameters - first, fit.spread), fit.context]
         correction = self.correction(self.model_st, torch.cat([signal, *tensors], dim=1) * mask)
-        return Prediction([fit.with_level(first + fit.spread * correction)])
+        return Prediction([first + fit.spread * correction])

@@ -7,6 +7,7 @@ from dtidl_bids.compute.weights_file import Weights, read_weights
 from dtidl_bids.estimators.dodti import DoDTI
 from dtidl_bids.estimators.flexdti import FlexDTI
 from dtidl_bids.estimators.network import Network
+from dtidl_bids.estimators.published import PUBLISHED
 from dtidl_bids.estimators.superdti import SuperDTI
 from dtidl_bids.estimators.transformer import TransformerDTI
 
@@ -19,7 +20,11 @@ def shipped(method: str) -> Path:
 
 def load_weights(method: str, path: Path | None = None) -> Weights[Network]:
     """A site's weights, or those in the package."""
-    return read_weights(path or shipped(method), method, NETWORKS[method])
+
+    def build(published: int = 0, **architecture: int) -> Network:
+        return (PUBLISHED if published else NETWORKS)[method](**architecture)
+
+    return read_weights(path or shipped(method), method, build)
 
 
 def require_used(files: dict[str, Path], methods: set[str]) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute.device import CPU, as_float, map_chunks
 from dtidl_bids.core.gradients import Gradients, quadratic_terms
+from dtidl_bids.core.tensor import attenuation
 
 CHUNK_VALUES = 1 << 19
 # Relative to the voxel's brightest volume, so that the fit does not depend on the intensity scale.
@@ -36,3 +37,10 @@ def wlls(signal: Array, gradients: Gradients, device: torch.device = CPU) -> tup
     chunks = torch.as_tensor(signal if min(signal.strides) >= 0 else signal.copy()).split(CHUNK_VALUES // len(rows) + 1)
     solution = torch.cat(list(map_chunks(fit, chunks, device))).numpy()
     return solution[:, 1:] / 1000, np.exp(solution[:, 0])
+
+
+def residual_noise(signal: Array, gradients: Gradients) -> float:
+    """The noise's standard deviation in the median voxel, from what a fit leaves of the weighted volumes."""
+    (tensors, s0), weighted = wlls(signal, gradients), ~gradients.is_b0
+    left = (signal - s0[:, None] * attenuation(tensors, gradients))[:, weighted]
+    return float(np.sqrt(np.median(np.square(left).sum(axis=1)) / (weighted.sum() - 6)))

@@ -67,6 +67,13 @@ class Input:
         """Whether its sidecar offers it as a measurement of the field."""
         return bool(self.labels("B0FieldIdentifier") or self.labels("IntendedFor"))
 
+    @property
+    def was_denoised(self) -> bool:
+        """As far as its sidecar tells, which this program's own do."""
+        plan = self.metadata.get("Plan")
+        steps = [step for step in plan if isinstance(step, dict)] if isinstance(plan, list) else []
+        return any(step.get("Step") == "denoising" and step.get("Method") != "none" for step in steps)
+
     def number(self, key: str) -> float | None:
         return _number(self.path, self.metadata, key)
 

@@ -7,6 +7,15 @@ from dtidl_bids.base.types import Array
 from dtidl_bids.reports.figures import WIDTH_INCHES
 
 # Key, heading and format of each column shown.
+STUDY_COLUMNS = (
+    ("worth", "worth, in directions", "{:.1f}"),
+    ("diffuse_fa_kept", "diffuse FA change kept", "{:.0%}"),
+    ("focal_fa_kept", "focal FA change kept", "{:.0%}"),
+    ("focal_md_kept", "focal MD change kept", "{:.0%}"),
+    ("noise_shift_wm_fa", "noise shifts white-matter FA", "{:+.1%}"),
+    ("noise_shift_wm_md", "noise shifts white-matter MD", "{:+.1%}"),
+    ("noise_shift_gm_fa", "noise shifts grey-matter FA", "{:+.1%}"),
+)
 COLUMNS = (
     ("fa_mae", "FA error", "{:.3f}"),
     ("fa_wm_bias", "FA bias", "{:+.1%}"),

@@ -15,7 +15,7 @@ TENSOR_SCALARS = ("fa", "md", "ad", "rd")
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`choice` is what really ran; `details` go into the sidecars."""
+    """`details` go into the sidecars."""
 
     choice: Choice
     maps: TensorMaps | NoddiMaps

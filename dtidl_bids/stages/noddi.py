@@ -31,7 +31,7 @@ NAME = "NODDI"
 # Below this, the shells hardly tell the compartments apart.
 SOUND_NODDI_B = 1500
 METHODS = {
-    "medn": "NODDI [zhang2012] was fitted by a MEDN network [ye2017].",
+    "medn": "NODDI [zhang2012] was fitted by a network adapted from MEDN [ye2017].",
     "dictionary": "NODDI [zhang2012] was fitted by convex optimisation over a dictionary [daducci2015].",
 }
 DIFFUSIVITIES = Key[Diffusivities]("diffusivities")

@@ -1,13 +1,14 @@
 """Tensor maps, by each estimator that was asked for."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from dtidl_bids.base.types import Array, Json
+from dtidl_bids.compute.weights_file import read_training
 from dtidl_bids.core.frames import array_to_scanner
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.core.settings import NETWORKS, Settings
@@ -25,7 +26,7 @@ from dtidl_bids.qc.plausibility import impossible
 from dtidl_bids.reports.blocks import note, picture
 from dtidl_bids.reports.comparisons import Cut, beside_wlls, thumbnail
 from dtidl_bids.reports.viewer import map_section
-from dtidl_bids.stages.choice import ASKED, Choice
+from dtidl_bids.stages.choice import ASKED, Choice, Request
 from dtidl_bids.stages.estimates import ESTIMATES, Estimate
 from dtidl_bids.stages.graph import Output, ScanGraph, save_picture, staging_folder
 from dtidl_bids.stages.reading import longest, raw, rough_mask
@@ -34,15 +35,21 @@ from dtidl_bids.stages.stage import Stage
 
 NAME = "tensor"
 DEFAULT_NETWORK = "dodti"
+# With fewer directions WLLS is too noisy to be the safer choice.
+MIN_WLLS_DIRECTIONS = 12
 METHODS = {
     method: f"Tensor maps were estimated by {words}."
     for method, words in {
         "wlls": "weighted linear least squares [salvador2005]",
-        "dodti": "a DoDTI network [li2024]",
-        "flexdti": "a FlexDTI network [wu2023]",
-        "transformer": "a Transformer-DTI network [karimi2022]",
-        "superdti": "a SuperDTI network [li2021]",
+        "dodti": "a network adapted from DoDTI [li2024]",
+        "flexdti": "a network adapted from FlexDTI [wu2023]",
+        "transformer": "a network adapted from Transformer-DTI [karimi2022]",
+        "superdti": "a network adapted from SuperDTI [li2021]",
     }.items()
+}
+CHECK_WORDS = {
+    "AnisotropyKept": " It shows {:.0%} of the anisotropy that they bear out.",
+    "MDBias": " Its MD differs by {:+.1%}.",
 }
 WEIGHTS = Key[dict[str, Path]]("weights")
 
@@ -54,6 +61,22 @@ def _estimators(settings: Settings) -> tuple[Choice, ...]:
     if "auto" in settings.estimator and DEFAULT_NETWORK not in settings.estimator:
         named.insert(0, Choice(DEFAULT_NETWORK, "it is the most accurate estimator in the benchmarks"))
     return tuple(named)
+
+
+def choose(request: Request) -> list[Choice]:
+    """`auto` goes by the protocol and never by the voxels: two estimators in one study are a group difference."""
+    choices, table = list(_estimators(request.settings)), request.scan.gradients
+    if not choices or choices[0].requested != "auto":
+        return choices
+    fitted, file = (
+        table[volumes_for("wlls", table)],
+        request.settings.weights.get(DEFAULT_NETWORK) or shipped(DEFAULT_NETWORK),
+    )
+    outside = trust.protocol_outside(read_training(file), fitted, request.scan.runs[0].voxel_sizes)
+    if outside and (~fitted.is_b0).sum() >= MIN_WLLS_DIRECTIONS:
+        plain = Choice("wlls", f"the protocol is outside {DEFAULT_NETWORK}'s training range: {outside}")
+        return [plain, *(choice for choice in choices[1:] if choice.method != "wlls")]
+    return choices
 
 
 def prepare(settings: Settings, shared: Named) -> None:
@@ -73,47 +96,48 @@ def build(graph: ScanGraph, choice: Choice) -> None:
         check = graph.step(f"check_{method}", held_out, run=run, mask=mask, method=method, file=file, device=device)
     found = graph.step(method, estimate, corrected=corrected, choice=choice, file=file, check=check, device=device)
     graph[ESTIMATES], history = [*earlier, found], graph[HISTORY]
-    output = graph.output(method, write, scan=scan, corrected=corrected, found=found, plan=history, leads=not earlier)
-    graph.revise(output)
+    graph.output(method, write, scan=scan, corrected=corrected, found=found, plan=history, leads=not earlier)
 
 
 def held_out(run: Scan, mask: Array, method: str, file: Path, device: torch.device) -> trust.HeldOut | None:
-    return trust.held_out_check(run, mask, load_weights(method, file).network, device)
+    network = load_weights(method, file).network
+    return None if network.tied else trust.held_out_check(run, mask, partial(fit, network=network, device=device))
 
 
 def estimate(
     corrected: Corrected, choice: Choice, file: Path | None, check: trust.HeldOut | None, device: torch.device
 ) -> Estimate:
-    details, warnings, doubts = Json(), list[str](), list[str]()
+    details, doubts = Json(), list[str]()
     if check:
         details["HeldOutCheck"] = {
             "Network": choice.method,
             "Directions": check.directions,
             "NetworkError": round(check.network, 5),
             "WLLSError": round(check.wlls, 5),
-            "Passed": check.passed,
+            "Passed": not check.complaints,
         }
-    if check and not check.passed:
-        verdict = f"{choice.method} predicts held-out directions {check.ratio - 1:.1%} worse than WLLS on this scan"
-        if choice.requested == "auto":
-            choice, file = replace(choice, method="wlls", reason=verdict), None
-            warnings.append(f"{verdict}, so WLLS was used.")
-        else:
-            doubts.append(f"{verdict}.")
+        shares = {
+            "MDBias": check.md_bias,
+            "MDContrastKept": check.contrast_kept,
+            "AnisotropyKept": check.anisotropy_kept,
+        }
+        details["HeldOutCheck"] |= {name: round(value, 3) for name, value in shares.items() if np.isfinite(value)}
+    if check and check.complaints:
+        doubts.append(f"Held against directions that it did not see, {choice.method} {' and '.join(check.complaints)}.")
 
     scan = corrected.scan
     fitted = scan.gradients[volumes_for(choice.method, scan.gradients)]
     details["BValues"] = [0] + [round(fitted.bvals[shell].mean()) for shell in fitted.shells()]
     details["Volumes"] = len(fitted)
     if file is None:
-        return Estimate(choice, fit(scan, corrected.mask, None, device), details, warnings, check=check)
+        return Estimate(choice, fit(scan, corrected.mask, None, device), details, [])
     weights = load_weights(choice.method, file)
     maps = fit(scan, corrected.mask, weights.network, device)
     found = trust.conditions(scan, fitted, corrected.mask, maps)
     details["Weights"] = {"File": file.name, "SHA256": weights.checksum}
     details["Conditions"] = {name: float(f"{value:.4g}") for name, value in found.items()}
     doubts += trust.outside_training(choice.method, weights.training, found, fitted)
-    return Estimate(choice, maps, details, warnings, doubts, check)
+    return Estimate(choice, maps, details, [], doubts, check)
 
 
 def write(scan: ScanFiles, corrected: Corrected, found: Estimate, plan: list[Json], leads: bool) -> Output:
@@ -135,7 +159,7 @@ def write(scan: ScanFiles, corrected: Corrected, found: Estimate, plan: list[Jso
         assert plain is not None
         save_picture(scan, method, beside_wlls(method, maps.fa, plain, maps.fa_uncertainty, cut))
     faults = [f"The {method} maps are not those of a brain: {words}." for words in impossible(inside.md, inside.fa)]
-    return Output(found.warnings, found.doubts, measured, faults, {method: found.details}, entry)
+    return Output(found.warnings, found.doubts, measured, faults, {method: found.details})
 
 
 def report(results: Results) -> Iterator[Json]:
@@ -149,11 +173,12 @@ def report(results: Results) -> Iterator[Json]:
             yield note(
                 f"Held-out check {'passed' if check['Passed'] else 'failed'}. With {check['Directions']} directions "
                 f"set aside, {check['Network']} predicted them with a relative error of {check['NetworkError']:.3f}, "
-                f"and WLLS with {check['WLLSError']:.3f}.",
+                f"and WLLS with {check['WLLSError']:.3f}."
+                + "".join(words.format(check[key]) for key, words in CHECK_WORDS.items() if key in check),
                 "good" if check["Passed"] else "warning",
             )
         elif "Conditions" in details:
             yield note("There are no directions to spare for a held-out check.")
 
 
-STAGE = Stage(NAME, lambda request: _estimators(request.settings), build, METHODS, report, prepare)
+STAGE = Stage(NAME, choose, build, METHODS, report, prepare)

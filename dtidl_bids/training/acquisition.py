@@ -1,6 +1,6 @@
-"""Simulated scans of known patches: gradient tables, misalignment and noise."""
+"""Scans of patches: simulated from their tensors, or as they were measured, with more noise and with changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -11,22 +11,57 @@ from dtidl_bids.base.types import Array
 from dtidl_bids.compute.filters import along, gradient
 from dtidl_bids.core.gradients import Gradients, condition_number
 from dtidl_bids.core.sphere import spread_directions
-from dtidl_bids.estimators.parameters import Measurement, anisotropy, design_matrix
-from dtidl_bids.training.anatomy import Patch, draw_patch, log_uniform, smooth_field
+from dtidl_bids.estimators.parameters import Measurement, design_matrix
+from dtidl_bids.preproc.denoise import mppca
+from dtidl_bids.training.anatomy import Patch, as_coherent, draw_patch, log_uniform, place, smooth_field
+from dtidl_bids.training.changes import Change
 from dtidl_bids.training.heads import Head
 
 # Of the b0 image, in the median brain voxel.
 SNR_RANGE = (6.0, 120.0)
-# As in the papers, the target is what a dense scan shows, whose FA does not reach zero in isotropic tissue.
-REFERENCE_DIRECTIONS = 32
-MAX_REFERENCE_FLOOR = 0.17
+# Of the weighted images of a real scan, once noise is added.
+REAL_SNR_RANGE = (4.5, 20.0)
+# From this many volumes the default preprocessing denoises.
+DENOISED_FROM = 40
 
 
 @dataclass(frozen=True)
-class Batch:
-    measurement: Measurement
-    truth: Tensor
-    lesions: Tensor
+class Scene:
+    """A patch in the scanner. `signal` is (volumes, X, Y, Z) with the b0 first, and holds noise of `own_sigma` already.
+
+    `noise` has two channels of unit variance, and `sigma` says how much of it is added.
+    """
+
+    patch: Patch
+    table: Gradients
+    design: Tensor
+    signal: Tensor
+    own_sigma: float
+    sigma: Tensor
+    noise: Tensor
+
+    def changed(self, change: Change) -> "Scene":
+        factor = torch.tensordot(self.design, change.parameters, dims=1).clamp(-6, 2).exp()
+        # Scaling a measured signal scales its noise, so the loss is made up.
+        sigma = (self.sigma.square() + self.own_sigma**2 * (1 - factor.square()).clamp(min=0)).sqrt()
+        patch = replace(self.patch, parameters=self.patch.parameters + change.parameters)
+        return replace(self, patch=patch, signal=self.signal * factor, sigma=sigma)
+
+    def noisier(self, rng: np.random.Generator) -> "Scene":
+        more = (self.sigma.square() + self.own_sigma**2).sqrt() * rng.uniform(0.7, 1.4)
+        sigma = torch.hypot(self.sigma, more)
+        return replace(
+            self, sigma=sigma, noise=(self.sigma * self.noise + more * _noise(self.signal.shape, rng)) / sigma
+        )
+
+    def scanned(self, volumes: Array, denoise: bool = False) -> Measurement:
+        real, imaginary = (self.sigma * self.noise)[:, volumes]
+        signal, table = torch.hypot(self.signal[volumes] + real, imaginary), self.table[volumes]
+        if denoise:
+            signal = torch.as_tensor(mppca(signal.movedim(0, 3).numpy())[0]).movedim(3, 0)
+        vectors, sizes = (torch.as_tensor(part, dtype=torch.float32) for part in (table.bvecs, self.patch.voxel_sizes))
+        design, mask = self.design[volumes][None], self.patch.mask[None]
+        return Measurement(signal[None], design, vectors[None], mask, int(table.is_b0.sum()), sizes[None])
 
 
 def draw_table(directions: int, b0_count: int, rng: np.random.Generator) -> Gradients:
@@ -51,56 +86,46 @@ def draw_table(directions: int, b0_count: int, rng: np.random.Generator) -> Grad
     return Gradients(np.r_[np.zeros(b0_count), bvals], np.r_[np.zeros((b0_count, 3)), bvecs])
 
 
-def draw_batch(
-    heads: list[Head], tables: list[Gradients], shape: tuple[int, ...], rng: np.random.Generator, device: torch.device
-) -> Batch:
-    """One patch for each table. A subject is drawn by its number of brain voxels, however many runs it has."""
+def draw_head(heads: list[Head], rng: np.random.Generator) -> Head:
+    """A subject is drawn by its number of brain voxels, however many runs it has."""
     subjects = [head.subject for head in heads]
     odds = np.array([len(head.brain_voxels) / subjects.count(head.subject) for head in heads])
-    patches = [draw_patch(heads[n], shape, rng) for n in rng.choice(len(heads), len(tables), p=odds / odds.sum())]
-    designs = torch.as_tensor(np.stack([design_matrix(table) for table in tables]), dtype=torch.float32)
-    b0_count = int(tables[0].is_b0.sum())
-    sigmas = [_noise_map(patch, rng) for patch in patches]
-    signals = [
-        _acquire(patch, design, b0_count, sigma, rng)
-        for patch, design, sigma in zip(patches, designs, sigmas, strict=True)
-    ]
-    measurement = Measurement(
-        torch.stack(signals).to(device),
-        designs.to(device),
-        torch.as_tensor(np.stack([table.bvecs for table in tables]), dtype=torch.float32, device=device),
-        torch.stack([patch.mask for patch in patches]).to(device),
-        b0_count,
-        torch.as_tensor(np.stack([patch.voxel_sizes for patch in patches]), dtype=torch.float32, device=device),
-    )
-    truth, lesions = torch.stack([p.parameters for p in patches]), torch.stack([p.lesions for p in patches])
-    return Batch(measurement, _with_floor(truth, torch.stack(sigmas)).to(device), lesions.to(device))
+    return heads[rng.choice(len(heads), p=odds / odds.sum())]
 
 
-def _noise_map(patch: Patch, rng: np.random.Generator) -> Tensor:
+def simulated(
+    head: Head, table: Gradients, shape: tuple[int, ...], rng: np.random.Generator, coherent: bool = False
+) -> Scene:
+    patch = as_coherent(draw_patch(head, shape, rng), rng) if coherent else draw_patch(head, shape, rng)
+    design = torch.as_tensor(design_matrix(table), dtype=torch.float32)
+    signal, b0_count = torch.tensordot(design, patch.parameters, dims=1).clamp(max=6).exp(), int(table.is_b0.sum())
+    if rng.random() < 0.6:
+        signal[b0_count:] = _misalign(signal[b0_count:], patch.voxel_sizes, rng)
     # Signal grows with the voxel; most patches follow that, and the rest are anywhere in the range.
     usual = 19 * (patch.voxel_sizes.prod() / 8) ** 0.6 * np.exp(rng.normal(0, 0.4))
     snr = float(np.clip(usual, *SNR_RANGE)) if rng.random() < 0.75 else log_uniform(rng, *SNR_RANGE)
-    level = patch.parameters[:1][patch.mask > 0].median().exp() if patch.mask.any() else 1.0
-    return level / snr * (smooth_field(rng, patch.mask.shape[1:]) * rng.uniform(0, 0.25)).exp()
+    level = float(patch.parameters[:1][patch.mask > 0].median().exp()) if patch.mask.any() else 1.0
+    return _with_noise(patch, table, signal, 0.0, level / snr, rng)
 
 
-def _with_floor(truth: Tensor, sigma: Tensor) -> Tensor:
-    # Five components, each with 7.5 / N times the variance of one log signal.
-    floor = (sigma / truth[:, 1:2].exp() * (37.5 / REFERENCE_DIRECTIONS) ** 0.5).clamp(max=MAX_REFERENCE_FLOOR)
-    # Noise would add in squares. Fourth powers lift isotropic tissue as much, and leave a lesion's FA alone.
-    return torch.cat([truth[:, :2], truth[:, 2:] * (1 + (floor / anisotropy(truth)) ** 4) ** 0.25], dim=1)
+def measured(head: Head, shape: tuple[int, ...], rng: np.random.Generator) -> Scene:
+    """The head's own volumes, with all their artefacts. Most get more noise."""
+    assert head.signal is not None
+    where, order = place(head, shape, rng, whole_voxels=True), np.argsort(~head.gradients.is_b0, kind="stable")
+    signal, table = where.nearest(head.signal).float()[order], head.gradients[order].rotated(where.turn.T)
+    wanted = 1 / log_uniform(rng, *REAL_SNR_RANGE) if rng.random() < 0.7 else 0.0
+    return _with_noise(where.cut(head), table, signal, head.sigma, max(wanted**2 - head.sigma**2, 1e-12) ** 0.5, rng)
 
 
-def _acquire(patch: Patch, design: Tensor, b0_count: int, sigma: Tensor, rng: np.random.Generator) -> Tensor:
-    signal = torch.tensordot(design, patch.parameters, dims=1).clamp(max=6).exp()
-    if rng.random() < 0.6:
-        signal[b0_count:] = _misalign(signal[b0_count:], patch.voxel_sizes, rng)
-    real, imaginary = sigma * _noise(signal.shape, rng)
+def _with_noise(
+    patch: Patch, table: Gradients, signal: Tensor, own: float, added: float, rng: np.random.Generator
+) -> Scene:
+    sigma = added * (smooth_field(rng, signal.shape[1:]) * rng.uniform(0, 0.25)).exp().repeat(len(signal), 1, 1, 1)
     if rng.random() < 0.5:
         # Many scanners average several b0 images into the one that they store.
-        real[:b0_count] *= rng.uniform(0.35, 0.8)
-    return torch.hypot(signal + real, imaginary)
+        sigma[: table.is_b0.sum()] *= rng.uniform(0.35, 0.8)
+    design = torch.as_tensor(design_matrix(table), dtype=torch.float32)
+    return Scene(patch, table, design, signal, own, sigma, _noise(signal.shape, rng))
 
 
 def _misalign(signal: Tensor, voxel_sizes: Array, rng: np.random.Generator) -> Tensor:

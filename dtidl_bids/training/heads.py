@@ -17,7 +17,7 @@ from dtidl_bids.core.selection import tensor_volumes
 from dtidl_bids.estimators.fit import measure
 from dtidl_bids.estimators.network import Network
 from dtidl_bids.estimators.parameters import from_tensors
-from dtidl_bids.estimators.wlls import wlls
+from dtidl_bids.estimators.wlls import residual_noise, wlls
 from dtidl_bids.preproc.denoise import mppca
 from dtidl_bids.preproc.mask import brain_mask
 
@@ -29,7 +29,10 @@ TEACHER_SHARE = {2.0: 0.95, 3.0: 0.7}
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """`maps` is (8, X, Y, Z): the seven parameters, with the brain's median signal at 1, and the brain mask."""
+    """`maps` is (8, X, Y, Z): the seven parameters, with the brain's median signal at 1, and the brain mask.
+
+    `signal` holds the measured volumes on that scale, with noise `sigma`, unless they were denoised.
+    """
 
     subject: str
     maps: Tensor
@@ -37,9 +40,13 @@ class Head:
     voxel_sizes: Array
     gradients: Gradients
     median_attenuation: float
+    signal: Tensor | None
+    sigma: float
 
 
-def make_head(subject: str, scan: Scan, teacher: Network | None = None, device: torch.device = CPU) -> Head:
+def make_head(
+    subject: str, scan: Scan, teacher: Network | None = None, device: torch.device = CPU, denoised: bool = False
+) -> Head:
     """Fit all of a scan's tensor shells: by MP-PCA and WLLS, and within the brain by `teacher` if there is one.
 
     Noise left in the truth is learned as anatomy, and a network leaves much less of it than MP-PCA does.
@@ -47,8 +54,9 @@ def make_head(subject: str, scan: Scan, teacher: Network | None = None, device: 
     mask = brain_mask(scan)
     box = bounding_box(mask, MARGIN_VOXELS)
     mask, volumes = mask[box], tensor_volumes(scan.gradients)
-    data, gradients = mppca(scan.data[box], device)[0][..., volumes], scan.gradients[volumes]
-    data = np.maximum(data / np.median(data[mask][:, ~gradients.is_b0].mean(axis=1)), 0.02)
+    data, gradients = mppca(scan.data[box], device, mask)[0][..., volumes], scan.gradients[volumes]
+    level = np.median(data[mask][:, ~gradients.is_b0].mean(axis=1))
+    data, measured = np.maximum(data / level, 0.02), scan.data[box][..., volumes] / level
     tensors, s0 = wlls(data.reshape(-1, len(gradients)), gradients, device)
     parameters = from_tensors(tensor.compose(*tensor.decompose(tensors)), s0, gradients.mean_b)
     maps = np.concatenate([parameters.T.reshape(7, *mask.shape), mask[None]]).astype(np.float32)
@@ -62,4 +70,10 @@ def make_head(subject: str, scan: Scan, teacher: Network | None = None, device: 
     inner = ndimage.binary_erosion(mask, iterations=2, border_value=1)
     attenuation = float(np.median((maps[0] - maps[1])[mask]))
     voxels = np.argwhere(inner if inner.any() else mask)
-    return Head(subject, torch.as_tensor(maps), voxels, scan.voxel_sizes, gradients, attenuation)
+    signal = (
+        None
+        if denoised
+        else torch.as_tensor(np.moveaxis(measured, 3, 0).clip(0, 1e3), dtype=torch.float16).contiguous()
+    )
+    sigma = residual_noise(measured[mask][::10], gradients)
+    return Head(subject, torch.as_tensor(maps), voxels, scan.voxel_sizes, gradients, attenuation, signal, sigma)

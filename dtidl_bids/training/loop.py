@@ -14,6 +14,8 @@ from torch import Tensor, nn
 
 from dtidl_bids.base.errors import BadFileError, DtidlError
 from dtidl_bids.base.files import atomic
+from dtidl_bids.compute.device import short_type
+from dtidl_bids.training.muon import Muon
 
 CHECKPOINT_VERSION = "1"
 CHECKPOINT_SECONDS = 60
@@ -60,7 +62,7 @@ class Optimiser:
         self.optimisers: list[torch.optim.Optimizer] = [torch.optim.AdamW(rest, betas=(0.9, 0.98), weight_decay=0)]
         if kernels:
             views = [view for _, view in self.views]
-            self.optimisers.append(torch.optim.Muon(views, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"))
+            self.optimisers.append(Muon(views, short_type(views[0].device) or torch.float32))
 
     def step(self, loss: Tensor, learning_rate: float) -> None:
         loss.backward()

@@ -1,4 +1,4 @@
-"""What training minimises."""
+"""What the training of a network's layers minimises. Bias is the business of `pairs`."""
 
 import torch
 from torch import Tensor
@@ -13,66 +13,83 @@ from dtidl_bids.estimators.parameters import (
     mean_attenuation,
     mix,
 )
-from dtidl_bids.training.acquisition import Batch
+from dtidl_bids.training.examples import Batch
 
 # For intervals that cover 90%: the truth in training is smoother than a real head's.
 COVERAGE = 0.93
-LESION_WEIGHT = 8.0
-LESION_CONTRAST_WEIGHT = 1.3
-BIAS_WEIGHT = 0.8
+CHANGE_WEIGHT = 5.0
+CONTRAST_WEIGHT = 0.5
 
 
 def loss(prediction: Prediction, batch: Batch) -> Tensor:
-    """Absolute errors of every stage, later ones counting more.
+    """Errors of every stage, later ones counting more: nearly squared in the anisotropy, and absolute in the rest.
 
     Each patch is scaled by the error of a plain fit, or the noisy ones would be all that counts. With under six
     directions only MD is judged.
     """
-    measurement, truth = batch.measurement, batch.truth
-    # Where the truth has next to no attenuation, its FA is noise.
+    measurement, truth, target = batch.measurement, batch.truth, batch.target
+    # Where the truth has next to no attenuation, its FA is noise; so it is in fluid, which has little signal.
     region = measurement.mask * (mean_attenuation(truth) > 0.15)
-    weights = region * (1 + LESION_WEIGHT * batch.lesions)
+    tissue = region * (
+        truth[:, 1:2].exp() / _mean(truth[:, 1:2].exp(), region).view(-1, 1, 1, 1, 1).clamp(min=1e-3)
+    ).clamp(0.25, 1)
+    weights = tissue * (1 + CHANGE_WEIGHT * batch.emphasis)
     plain = mix(least_squares(measurement.design), log_signal(measurement))
-    scale = (_mean((plain - truth)[:, 2:].abs(), region) + 0.02) ** -0.75
+    noise = _mean(anisotropy(plain - truth), tissue) + 0.05
+
+    def error_of(estimate: Tensor) -> Tensor:
+        error, knee = estimate - target, 1.2 * noise.view(-1, 1, 1, 1, 1)
+        traceless = torch.hypot(anisotropy(error), knee) - knee
+        return _mean(1.5 * traceless + 0.4 * mean_attenuation(error).abs() + 0.3 * error[:, 1:2].abs(), weights)
 
     *earlier, final = prediction.stages
     if measurement.signal.shape[1] - measurement.b0_count < 6:
-        return (_mean(mean_attenuation(final - truth).abs(), weights) * 3).mean()
-    total = _parameter_error(final, truth, weights) + _fa_error(final, truth, weights)
-    total = total + LESION_CONTRAST_WEIGHT * _lesion_bias(final, truth, region * batch.lesions)
+        return (_mean(mean_attenuation(final - target).abs(), weights) * 3).mean()
+    total = error_of(final) + 0.1 * _mean(
+        _turn(final, target), weights * (fractional_anisotropy(truth) > WHITE_MATTER_FA)
+    )
+    # The least average error comes from fading a small change into its surroundings.
+    along = ((final - target)[:, 2:] * truth[:, 2:]).sum(dim=1, keepdim=True) / anisotropy(truth)
+    for part in (along, mean_attenuation(final - target)):
+        total = total + CONTRAST_WEIGHT * _mean(part, region * batch.emphasis).abs()
     for number, stage in enumerate(earlier, start=1):
-        total = total + 0.3 * number / len(earlier) ** 2 * _parameter_error(stage, truth, weights)
-    if prediction.fa_uncertainty is not None:
-        miss = (fractional_anisotropy(final) - fractional_anisotropy(truth)).abs().detach() - prediction.fa_uncertainty
-        total = total + 0.3 * _mean(torch.maximum(COVERAGE * miss, (COVERAGE - 1) * miss), region)
-    return (total * scale).mean()
+        total = total + 0.3 * number / len(earlier) ** 2 * error_of(stage)
+    if prediction.fa_uncertainty is not None and not batch.real:
+        miss = fractional_anisotropy(final) - fractional_anisotropy(truth)
+        total = total + 0.3 * _mean(interval_loss(miss, prediction.fa_uncertainty), region)
+    return (total * noise**-0.75).mean()
+
+
+def interval_loss(miss: Tensor, reach: Tensor) -> Tensor:
+    beyond = miss.abs().detach() - reach
+    return torch.maximum(COVERAGE * beyond, (COVERAGE - 1) * beyond)
+
+
+def published_loss(prediction: Prediction, batch: Batch, of_tensor: bool) -> Tensor:
+    """The papers' squared error: of the tensor, or of FA, MD and direction. Later stages count more."""
+    truth, mask = batch.truth, batch.measurement.mask
+
+    def error_of(estimate: Tensor) -> Tensor:
+        md = mean_attenuation(estimate - truth).square()
+        if of_tensor:
+            return _mean(3 * md + anisotropy(estimate - truth).square(), mask)
+        if batch.measurement.signal.shape[1] - batch.measurement.b0_count < 6:
+            return _mean(md, mask)
+        fa = fractional_anisotropy(truth)
+        return _mean(
+            md + (fractional_anisotropy(estimate) - fa).square() + (fa * _turn(estimate, truth)).square(), mask
+        )
+
+    shares = range(1, len(prediction.stages) + 1)
+    return torch.stack([n * error_of(stage) for n, stage in zip(shares, prediction.stages, strict=True)]).sum(
+        dim=0
+    ).mean() / sum(shares)
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:
-    """The weighted mean over channels and voxels of each patch; a patch with few such voxels counts less."""
-    return (values.mean(dim=1, keepdim=True) * weights).sum(dim=(1, 2, 3, 4)) / (weights.sum(dim=(1, 2, 3, 4)) + 50)
+    """The weighted mean over the voxels of each patch; a patch with few such voxels counts less."""
+    return (values * weights).sum(dim=(1, 2, 3, 4)) / (weights.sum(dim=(1, 2, 3, 4)) + 50)
 
 
-def _parameter_error(estimate: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
-    error = estimate - truth
-    traceless = anisotropy(error) / 2
-    return _mean(traceless + 0.4 * mean_attenuation(error).abs() + 0.3 * error[:, 1:2].abs(), weights)
-
-
-def _lesion_bias(estimate: Tensor, truth: Tensor, lesions: Tensor) -> Tensor:
-    """The least average error comes from fading a lesion into its surroundings; this forbids that."""
-    fa_error = fractional_anisotropy(estimate) - fractional_anisotropy(truth)
-    return _mean(fa_error, lesions).abs() + 0.5 * _mean(mean_attenuation(estimate - truth), lesions).abs()
-
-
-def _fa_error(estimate: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
-    """Averaging flattens FA, so its error counts most in white matter, and its bias there is a term of its own."""
-    true_fa = fractional_anisotropy(truth)
-    error = fractional_anisotropy(estimate) - true_fa
-    white = weights * (true_fa > WHITE_MATTER_FA)
-    turn = (estimate[:, 2:] / anisotropy(estimate) - truth[:, 2:] / anisotropy(truth)).square().sum(1, keepdim=True)
-    return (
-        _mean(error.abs() * (0.5 + 2 * true_fa), weights)
-        + BIAS_WEIGHT * _mean(error, white).abs()
-        + 0.1 * _mean((turn + 1e-6).sqrt(), white)
-    )
+def _turn(estimate: Tensor, truth: Tensor) -> Tensor:
+    return anisotropy(estimate / anisotropy(estimate) - truth / anisotropy(truth))

@@ -2,24 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
-from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from dtidl_bids.base.types import Json
 from dtidl_bids.core.gradients import Gradients
-from dtidl_bids.estimators.network import Network
-from dtidl_bids.training import acquisition, anatomy
-from dtidl_bids.training.acquisition import Batch, draw_batch, draw_table
+from dtidl_bids.estimators.network import Network, Refiner
+from dtidl_bids.training import acquisition, anatomy, pairs
+from dtidl_bids.training.examples import Batch, Protocols, draw_batch
 from dtidl_bids.training.heads import Head
 from dtidl_bids.training.loop import Phase
-from dtidl_bids.training.loss import loss
+from dtidl_bids.training.loss import loss, published_loss
 
-PATCH = (20, 20, 20)
 VALIDATION_BATCHES = 6
+GROUPS_A_STEP, CALIBRATION_STEPS = 8, 800
 ADULT_MD = 0.8e-3
 NEWBORN_MD = 1.6e-3
 
@@ -29,6 +28,7 @@ class Recipe:
     steps: int
     batch_size: int
     learning_rate: float
+    seed: int
     # A site's own table, b0 volumes first; without one, tables are drawn at random.
     table: Gradients | None = None
 
@@ -36,41 +36,59 @@ class Recipe:
 def phases(
     network: Network, training: list[Head], validation: list[Head], recipe: Recipe, device: torch.device
 ) -> list[Phase]:
+    adapted = isinstance(network, Refiner)
+    protocols = Protocols(*network.directions, recipe.table, real_pairs=adapted)
+    judge = loss if adapted else partial(published_loss, of_tensor=network.outputs_tensor)
+
     def draw(heads: list[Head], rng: np.random.Generator) -> Batch:
         # A thin slab now and then, so that the networks meet one.
-        shape = (35, 35, int(rng.integers(1, 6))) if rng.random() < 0.03 else PATCH
-        return draw_batch(heads, _draw_tables(network, recipe, rng), shape, rng, device)
+        shape = (35, 35, int(rng.integers(1, 6))) if adapted and rng.random() < 0.03 else network.patch
+        return draw_batch(heads, protocols, recipe.batch_size, shape, rng, device)
 
     held_out = [draw(validation, np.random.default_rng(n)) for n in range(VALIDATION_BATCHES if validation else 0)]
 
     def training_loss(model: Network, rng: np.random.Generator) -> Tensor:
         batch = draw(training, rng)
-        return loss(model(batch.measurement), batch)
+        return judge(model.uncalibrated(batch.measurement), batch)
 
     def validation_loss(model: Network) -> Callable[[], float] | None:
         if not held_out:
             return None
-        return lambda: float(np.mean([loss(model(batch.measurement), batch).item() for batch in held_out]))
+        return lambda: float(np.mean([judge(model.uncalibrated(b.measurement), b).item() for b in held_out]))
 
     stages = network.training_phases()
     steps = max(recipe.steps // len(stages), 1)
-    return [
+    found = [
         Phase(name, part, steps, recipe.learning_rate, partial(training_loss, model), validation_loss(model))
         for name, model, part in stages
     ]
+    return (
+        [*found, _calibrating(network, training, protocols, recipe, device)] if isinstance(network, Refiner) else found
+    )
 
 
-def _draw_tables(network: Network, recipe: Recipe, rng: np.random.Generator) -> list[Gradients]:
-    if recipe.table is not None:
-        # Motion correction turns each vector a little.
-        turns = rng.normal(0, 0.02, (recipe.batch_size, len(recipe.table), 3))
-        return [recipe.table.rotated(Rotation.from_rotvec(turn).as_matrix()) for turn in turns]
-    fewest, most = network.directions
-    count = 6 if rng.random() < 0.65 else int(anatomy.log_uniform(rng, 7, most + 1))
-    if fewest < 6 and rng.random() < 0.08:
-        count = int(rng.choice([3, 3, 3, 4, 5]))
-    b0_count = 1 if rng.random() < 0.7 else int(rng.integers(2, 5))
-    return [draw_table(count, b0_count, rng) for _ in range(recipe.batch_size)]
+def _calibrating(
+    network: Refiner, heads: list[Head], protocols: Protocols, recipe: Recipe, device: torch.device
+) -> Phase:
+    calibration = network.calibration
+    assert calibration is not None
+
+    @cache
+    def groups() -> list[pairs.Group]:
+        """Drawn once the layers have been trained, and as inference will run them."""
+        network.eval().set_precision(None)
+        seeds = (
+            np.random.default_rng([recipe.seed, 1, n])
+            for n in range(min(recipe.steps // 2 + 1, network.calibration_patches))
+        )
+        return [pairs.draw_group(network, heads, protocols, rng, device, n % 12 == 11) for n, rng in enumerate(seeds)]
+
+    def step(rng: np.random.Generator) -> Tensor:
+        return pairs.loss(
+            calibration, [groups()[n] for n in rng.integers(len(groups()), size=GROUPS_A_STEP)], rng, pairs.Weights()
+        )
+
+    return Phase("calibration", calibration, min(4 * recipe.steps, CALIBRATION_STEPS), 3e-3, step)
 
 
 def covered_range(heads: list[Head]) -> Json:
@@ -84,10 +102,3 @@ def covered_range(heads: list[Head]) -> Json:
         "median_md": [0.45e-3, NEWBORN_MD],
         "median_attenuation": [low, high],
     }
-
-
-def layer_precision(device: torch.device) -> torch.dtype | None:
-    """bfloat16 where the hardware has it. Its range is that of float32, so the loss needs no scaling."""
-    if device.type == "cuda":
-        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else None
-    return torch.bfloat16 if torch.cpu._is_amx_tile_supported() else None

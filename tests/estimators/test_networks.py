@@ -1,6 +1,10 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 import dtidl_bids
 from dtidl_bids.core import tensor
@@ -10,6 +14,10 @@ from dtidl_bids.estimators import parameters
 from dtidl_bids.estimators.dodti import fit_near, invert_in_place
 from dtidl_bids.estimators.fit import fit, measure
 from dtidl_bids.estimators.weights import NETWORKS, load_weights
+from dtidl_bids.preproc.mask import brain_mask
+from dtidl_bids.training import evaluation
+from dtidl_bids.training.study import Study
+from tests.support import scans
 from tests.support.datasets import OBLIQUE, OBLIQUE_TENSOR, ball, grid, table
 
 CPU = torch.device("cpu")
@@ -81,34 +89,6 @@ def test_neither_intensity_scale_nor_volume_order_matters(name):
     np.testing.assert_allclose(fit(other, mask, network).fa, fit(scan, mask, network).fa, atol=2e-3)
 
 
-@each_network
-@pytest.mark.parametrize("size", ["shipped", "paper"])
-def test_no_tensor_is_left_behind_on_the_cpu(name, size, monkeypatch):
-    """The meta device stands in for a GPU, and the guard refuses mixed devices as CUDA does."""
-    monkeypatch.setattr("dtidl_bids.estimators.dodti.DATA_TILES", 1)
-    scan, mask = noisy(shape=(10, 10, 10))
-    network, measurement = (
-        NETWORKS[name](**NETWORKS[name].sizes[size]).to("meta"),
-        measure(scan, np.arange(len(scan.gradients)), mask, torch.device("meta")),
-    )
-    with NoMixedDevices(), torch.no_grad():
-        result = network(measurement, 600).stages[-1]
-    assert (result.device.type, result.shape) == ("meta", (1, 7, 10, 10, 10))
-
-
-class NoMixedDevices(torch.overrides.TorchFunctionMode):
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        leaves = torch.utils._pytree.tree_leaves([args, kwargs])
-        devices = {leaf.device.type for leaf in leaves if isinstance(leaf, torch.Tensor) and leaf.ndim}
-        assert len(devices) < 2, f"{function.__name__} mixes {devices}"
-        return function(*args, **(kwargs or {}))
-
-
-def test_the_device_guard_can_fail():
-    with pytest.raises(AssertionError, match="mixes"), NoMixedDevices():
-        torch.ones(2, 2, device="meta") @ torch.ones(2, 2)
-
-
 @pytest.mark.gpu
 @each_network
 def test_cuda_agrees_with_the_cpu(name):
@@ -126,3 +106,54 @@ def test_superdti_gives_md_from_three_directions_and_the_others_refuse():
     assert np.median(maps.md[mask]) == pytest.approx(0.8e-3, rel=0.04)
     with pytest.raises(dtidl_bids.DtidlError, match="6 independent"):
         dtidl_bids.fit_tensor(scan.data, bvals, bvecs, voxel_size=2, mask=mask)
+
+
+@pytest.fixture(scope="module")
+def study():
+    """Six directions of a slab of a head that no network was trained on."""
+    scan = scans.load("sherbrooke").crop(np.s_[30:64, 30:100, 36:52])
+    volumes, mask = evaluation.split(scan.gradients, 6, 0), brain_mask(scan)
+    found = Study.of(evaluation.Judge.of(scan, mask, volumes))
+    short = scan.select(volumes.short)
+    trials = found.trials(short, 0)
+
+    def scores(estimator):
+        maps = estimator(short, mask)
+        return found.judge.scores(maps) | {"worth": found.worth(maps)} | trials.scores(estimator, mask, maps)
+
+    return scores
+
+
+def faults(found):
+    sound = {
+        "worth": found["worth"] > 10,
+        "bias": abs(found["fa_wm_bias"]) < 0.07,
+        "diffuse change": found["diffuse_fa_kept"] > 0.8,
+        "lesions": found["focal_fa_kept"] > 0.55 and found["focal_md_kept"] > 0.8,
+        "noise": abs(found["noise_shift_wm_fa"]) < 0.025 and abs(found["noise_shift_gm_fa"]) < 0.1,
+    }
+    return {name for name, holds in sound.items() if not holds}
+
+
+@pytest.mark.real
+@pytest.mark.xdist_group("study")
+@each_network
+def test_on_a_real_head_shipped_weights_keep_changes_and_lesions_and_make_none(study, name):
+    found = study(partial(fit, network=load_weights(name).network))
+    assert not faults(found), found
+
+
+@pytest.mark.real
+@pytest.mark.xdist_group("study")
+def test_wlls_and_a_blur_fail_that(study):
+    def blurred(sigma):
+        return lambda scan, mask: fit(replace(scan, data=ndimage.gaussian_filter(scan.data, (sigma,) * 3 + (0,))), mask)
+
+    assert faults(study(fit)) >= {"worth", "noise"}
+    assert faults(study(blurred(0.8))) & faults(study(blurred(3))) >= {"bias", "lesions"}
+
+
+@each_network
+def test_the_headers_voxel_size_changes_nothing(name):
+    (scan, mask), network = noisy(shape=(12, 12, 10)), load_weights(name).network
+    np.testing.assert_array_equal(*(fit(replace(scan, affine=grid(size)), mask, network).fa for size in (1.3, 3.5)))

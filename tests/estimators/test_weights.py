@@ -33,7 +33,7 @@ def test_shipped_weights_are_small_and_say_what_made_them(name):
         (lambda path: path.write_bytes(shipped("dodti").read_bytes()[:-4] + bytes(4)), "checksum"),
         (lambda path: torch.save({"weight": torch.ones(3)}, path), "not a safetensors"),
         (lambda path: save_file({"weight": torch.ones(3)}, path), "not a weights file of this program"),
-        (lambda path: altered(path, format_version="2"), "format version is 2"),
+        (lambda path: altered(path, format_version="3"), "format version is 3"),
         (lambda path: altered(path, method="flexdti"), "for flexdti, not for dodti"),
         (lambda path: altered(path, architecture='{"stages": 3, "layers": 6, "width": 1000}'), "do not fit"),
         (lambda path: None, "no such"),

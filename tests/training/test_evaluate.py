@@ -24,6 +24,8 @@ def test_it_writes_the_table_the_page_and_the_short_gradient_table(bids, out):
         assert float(found[worse_when_larger][3]) < float(found[worse_when_larger][0])
     for better_when_larger in ("fa_psnr", "fa_ssim"):
         assert float(found[better_when_larger][3]) > float(found[better_when_larger][0])
+    assert float(found["worth"][3]) > float(found["worth"][0]) == pytest.approx(5, abs=1.5)
+    assert float(found["diffuse_md_kept"][0]) == pytest.approx(1, abs=0.15)
     html = (out / "evaluation.html").read_text()
     assert "Bland-Altman" in html
     assert "30 directions are not judged" in html
