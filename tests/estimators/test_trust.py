@@ -20,7 +20,7 @@ from tests.support.datasets import ball, grid, table, write_series
 def harmful_weights(tmp_path):
     weights = load_weights("dodti")
     with torch.no_grad():
-        weights.network.denoiser[-1].bias[2:7] += 12
+        weights.network.denoiser[-1].bias[1] += 12
     write_weights(
         tmp_path / "harmful.safetensors", "dodti", weights.network.architecture, weights.network, weights.training
     )
@@ -31,7 +31,7 @@ def test_a_failed_held_out_check_flags_the_scan_and_leaves_it_its_estimator(run,
     write_series(bids, gradients=table(16), data=ball(*table(16), snr=20))
     assert run("--skip-preprocessing", more=harmful_weights) == 0
     assert datasets.sidecar_of(out, "*param-fa_desc-dodti*")["Model"]["Parameters"]["HeldOutCheck"]["Passed"] is False
-    assert "did not see, dodti predicts them" in datasets.sidecar_of(out, "*_record")["doubts"][-1]
+    assert "off in MD" in datasets.sidecar_of(out, "*_record")["doubts"][-1]
     assert "Held-out check failed" in (out / "sub-01.html").read_text()
 
 
