@@ -14,6 +14,7 @@ from dtidl_bids.core.settings import (
     ISOTROPIC_DIFFUSIVITY,
     NODDI_METHODS,
     PARALLEL_DIFFUSIVITY,
+    T1W,
     TRAINABLE,
     Settings,
 )
@@ -87,7 +88,9 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
         metavar="LABEL",
         help="sessions, with or without ses- (default: all)",
     )
-    add("--bids-filter-file", type=_path, metavar="FILE", help="JSON of pybids filters, keyed dwi and fmap")
+    add("--bids-filter-file", type=_path, metavar="FILE", help="JSON of pybids filters, keyed dwi, fmap and t1w")
+    add("--anat-modality", choices=("auto", T1W, "none"), default="auto", help="whether a T1w is used")
+    add("--derivatives", nargs="+", type=_path, default=[], metavar="DIR", help="your own brain and lesion masks")
     add("--bids-database-dir", type=_path, metavar="DIR", help="a pybids index to make once and reuse")
     add("--skip-bids-validation", "--skip_bids_validation", action="store_true", help="do not run the BIDS validator")
     add(
@@ -103,7 +106,7 @@ def _add_methods(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     add("--denoise-method", choices=("auto", "mppca", "none"), default="auto")
     add("--unringing-method", choices=("auto", "kellner", "none"), default="auto")
-    add("--sdc-method", choices=("auto", "topup", "builtin", "none"), default="auto", help="susceptibility")
+    add("--sdc-method", choices=("auto", "topup", "builtin", "anat", "none"), default="auto", help="susceptibility")
     add("--hmc-model", choices=("auto", "eddy", "builtin", "none"), default="auto", help="motion and eddy currents")
     add("--skip-preprocessing", action="store_true", help="the input is corrected already: none of the four above")
     add("--bvec-check", choices=("warn", "fix", "off"), default="warn", help="on a flipped or swapped gradient table")
@@ -113,7 +116,7 @@ def _add_methods(group: argparse._ArgumentGroup) -> None:
     add("--weights", nargs="+", action="extend", type=named_weights, metavar="NAME=FILE", help="a site's own weights")
     add("--tract-rules", type=_path, metavar="FILE", help="tracts to find in place of AFQ's (TOML)")
     add("--connectome-labels", type=_path, metavar="FILE", help="a label image in MNI space, for a connectome")
-    add("--output-spaces", nargs="+", default=[], metavar="SPACE", help="such as MNI152NLin2009cAsym:res-2")
+    add("--output-spaces", nargs="+", default=[], metavar="SPACE", help="T1w, or such as MNI152NLin2009cAsym:res-2")
     add("--stop-after", choices=("tracts", "maps", "preproc"), default="tracts")
 
 
@@ -171,6 +174,12 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     for name, stages in needs.items():
         if getattr(arguments, name) and arguments.stop_after not in stages:
             raise UsageError(f"--stop-after {arguments.stop_after} contradicts --{name.replace('_', '-')}")
+    for option, asked in (
+        ("--sdc-method anat", arguments.sdc_method == "anat"),
+        ("--output-spaces T1w", T1W in arguments.output_spaces),
+    ):
+        if asked and arguments.anat_modality == "none":
+            raise UsageError(f"--anat-modality none contradicts {option}")
     return arguments
 
 

@@ -1,5 +1,6 @@
 """Separable filters over the last three axes of a tensor, on any device."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -38,3 +39,20 @@ def gradient(volumes: Tensor, axis: int) -> Tensor:
     if volumes.shape[axis - 3] < 2:
         return torch.zeros_like(volumes)
     return torch.gradient(volumes, dim=axis - 3)[0]
+
+
+class Neighbourhoods:
+    """Gaussian windows over scattered (count, 3) points, summed on cells of half their width, which is quick."""
+
+    def __init__(self, points: Tensor, sigma: float) -> None:
+        cells = ((points - points.amin(dim=0)) / (sigma / 2)).long()
+        self.shape = [int(length) + 1 for length in cells.amax(dim=0)]
+        self.cells = (cells[:, 0] * self.shape[1] + cells[:, 1]) * self.shape[2] + cells[:, 2]
+
+    def sums(self, values: Tensor) -> Tensor:
+        """(channels, count) values to (channels, cells)."""
+        sums = values.new_zeros((len(values), math.prod(self.shape))).index_add(1, self.cells, values)
+        return gaussian(sums.unflatten(1, self.shape), 2.0).flatten(1)
+
+    def at_points(self, values: Tensor) -> Tensor:
+        return values.index_select(1, self.cells)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel import orientations
+from nibabel.affines import apply_affine, from_matvec
 
 from dtidl_bids.base.types import Array
 
@@ -25,6 +26,20 @@ def file_to_array(affine: Array) -> Array:
 
 def same_grid(shape: tuple[int, ...], affine: Array, other_shape: tuple[int, ...], other_affine: Array) -> bool:
     return shape[:3] == other_shape[:3] and np.allclose(affine, other_affine, atol=1e-3)
+
+
+def grid_in_mm(shape: tuple[int, ...], affine: Array) -> Array:
+    """(X, Y, Z, 3): where each voxel lies."""
+    return apply_affine(affine, np.moveaxis(np.indices(shape, dtype=np.float32), 0, -1))
+
+
+def covering_grid(shape: tuple[int, ...], affine: Array, sizes: Array | float) -> tuple[tuple[int, ...], Array]:
+    """The same field of view along the same axes, in voxels of another size."""
+    steps = sizes / voxel_sizes(affine)
+    counts = np.ceil(shape / steps - 1e-3).astype(int)
+    return tuple(counts.tolist()), affine @ from_matvec(
+        np.diag(steps), (np.array(shape) - 1 - (counts - 1) * steps) / 2
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 B0_THRESHOLD = 50.0
+T1W = "T1w"
 NETWORKS = ("dodti", "flexdti", "transformer", "superdti")
 ESTIMATORS = ("wlls", *NETWORKS)
 NODDI_METHODS = ("medn", "dictionary")
@@ -32,3 +33,5 @@ class Settings:
     stop_after: str = "tracts"
     device: str = "auto"
     random_seed: int = 0
+    anat_modality: str = "auto"
+    derivatives: tuple[Path, ...] = ()

@@ -6,8 +6,8 @@ from pathlib import Path
 from dtidl_bids.base.errors import OutputError
 from dtidl_bids.base.files import write_json, write_text
 from dtidl_bids.base.types import Json
-from dtidl_bids.inputs.series import Input
-from dtidl_bids.inputs.text import read_json
+from dtidl_bids.inputs.series import POLARITY, Input
+from dtidl_bids.inputs.text import read_json, read_text
 from dtidl_bids.version import __version__
 
 FORMAT_VERSION = 1
@@ -19,7 +19,7 @@ OUTDATED_KEYS = (
 )
 NOT_YET_BIDS = (
     *("*.html", "logs/", "models/", "figures", "group_*", "nodes.csv", "subjects.csv"),
-    *("*_dwi.bval", "*_dwi.bvec"),
+    *("*_dwi.bval", "*_dwi.bvec", "*_xfm.*", "*_desc-brain_T1w.*"),
     *(f"*_{suffix}.*" for suffix in ("dwimap", "dwiref", "timeseries", "fieldmap", "tractography", "connectome", "qc")),
 )
 
@@ -44,8 +44,10 @@ def describe_dataset(output: Path, source: Path) -> None:
         path,
         description | ({k: v for k, v in (before or {}).items() if k not in description}),
     )
-    if not (output / ".bidsignore").exists():
-        write_text(output / ".bidsignore", "".join(f"{pattern}\n" for pattern in NOT_YET_BIDS))
+    ignore = output / ".bidsignore"
+    lines = read_text(ignore).splitlines() if ignore.exists() and ignore.stat().st_size else []
+    if lacking := [pattern for pattern in NOT_YET_BIDS if pattern not in lines]:
+        write_text(ignore, "".join(f"{line}\n" for line in lines + lacking))
 
 
 def sources(inputs: Sequence[Input]) -> list[str]:
@@ -62,7 +64,7 @@ def shared_metadata(runs: Sequence[Input]) -> Json:
     }
     axis, polarity = first.encoding.phase_axis, first.encoding.polarity
     if axis is not None and all(run.encoding.phase_axis == axis for run in runs):
-        if polarity and all(run.encoding.polarity == polarity for run in runs):
+        if polarity and all(run.encoding.polarity == polarity and POLARITY not in run.assumed for run in runs):
             shared["PhaseEncodingDirection"] = "ijk"[axis] + ("-" if polarity < 0 else "")
         else:
             shared["PhaseEncodingAxis"] = "ijk"[axis]

@@ -8,7 +8,7 @@ import numpy as np
 from dtidl_bids.base.files import atomic
 from dtidl_bids.base.types import Array, Json
 from dtidl_bids.derivatives.columns import write_columns
-from dtidl_bids.tracts.bundles import NODES, Tract, volume_ml
+from dtidl_bids.tracts.bundles import NODES, Tract, share_within, volume_ml
 from dtidl_bids.tracts.connectome import Connectome
 
 SUMMARY: Json = {
@@ -18,9 +18,12 @@ SUMMARY: Json = {
     "length": {"Description": "Their mean length", "Units": "mm"},
     "volume": {"Description": "Of the voxels that they visit", "Units": "ml"},
 }
+LESION_SHARE: Json = {"lesion_share": {"Description": "The share of that volume which lies in the lesion mask"}}
 
 
-def write_bundles(folder: Path, source: str, tracts: list[Tract], mask: Array, affine: Array, sidecar: Json) -> None:
+def write_bundles(
+    folder: Path, source: str, tracts: list[Tract], mask: Array, affine: Array, lesion: Array | None, sidecar: Json
+) -> None:
     """The TRX, which is left out if no tract was found, and the table of all tracts."""
     name, found = f"{source}_desc-bundles_tractography", [tract for tract in tracts if len(tract.streamlines)]
     if found:
@@ -32,7 +35,11 @@ def write_bundles(folder: Path, source: str, tracts: list[Tract], mask: Array, a
         [tract.streamlines.lengths.mean() if tract in found else np.nan for tract in tracts],
         [volume_ml(tract, affine) if tract in found else np.nan for tract in tracts],
     ]
-    write_columns(folder, name, dict(zip(SUMMARY, values, strict=True)), SUMMARY | sidecar)
+    about = SUMMARY
+    if lesion is not None:
+        values.append([share_within(tract, lesion, affine) if tract in found else np.nan for tract in tracts])
+        about = SUMMARY | LESION_SHARE
+    write_columns(folder, name, dict(zip(about, values, strict=True)), about | sidecar)
 
 
 def _write_trx(path: Path, tracts: list[Tract], shape: tuple[int, ...], affine: Array) -> None:

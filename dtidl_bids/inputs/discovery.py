@@ -1,9 +1,9 @@
-"""Finding each subject's diffusion series and field maps, with pybids."""
+"""Finding each subject's diffusion series, field maps and T1w images, with pybids."""
 
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,7 @@ from dtidl_bids.inputs.names import Name
 from dtidl_bids.inputs.series import describe
 from dtidl_bids.inputs.text import read_json
 from dtidl_bids.inputs.validation import require_description
+from dtidl_bids.inputs.volumes import images_in
 
 # pybids is imported where it is used, since workers import this file and have no use for it.
 if TYPE_CHECKING:
@@ -53,6 +54,8 @@ class SubjectFiles:
     fieldmaps: list[Path] = field(default_factory=list)
     # File name: why it is no diffusion series.
     passed_over: dict[str, str] = field(default_factory=dict)
+    # Of any session.
+    t1w: list[Path] = field(default_factory=list)
 
 
 def discover(dataset: Dataset, selection: Selection) -> list[SubjectFiles]:
@@ -62,10 +65,10 @@ def discover(dataset: Dataset, selection: Selection) -> list[SubjectFiles]:
         raise MissingFileError(root, "there is no such folder")
     if selection.validate:
         require_description(dataset)
-    layout = _index(root, selection)
     filters = read_json(selection.filter_file) if selection.filter_file else {}
     # Other keys are for other programs, so "DWI" would pass unheeded.
     filters = {key.strip().lower(): value for key, value in filters.items()}
+    layout = _index(root, selection, with_anat="t1w" in filters or bool(selection.database))
     series = _query(layout, selection, filters.get("dwi"), datatype="dwi", suffix="dwi")
     subjects: dict[str, SubjectFiles] = {}
     for path in series:
@@ -82,6 +85,13 @@ def discover(dataset: Dataset, selection: Selection) -> list[SubjectFiles]:
             Name.of(path).entities.get("part", "mag") == "mag" or Name.of(path).suffix not in ("epi", "sbref")
         ):
             owner.fieldmaps.append(path)
+    # By folder, since an index that an earlier release made holds no T1w.
+    anywhen = replace(selection, sessions=())
+    allowed = set(_query(layout, anywhen, filters["t1w"], datatype="anat", suffix="T1w")) if "t1w" in filters else None
+    for subject in subjects.values():
+        for path in images_in(root / f"sub-{subject.label}", "anat", "T1w"):
+            if Name.of(path).entities.get("part", "mag") == "mag" and (allowed is None or path in allowed):
+                subject.t1w.append(path)
     if not subjects:
         asked = [f"sub-{label}" for label in selection.subjects] + [f"ses-{label}" for label in selection.sessions]
         asked += [str(selection.filter_file)] if selection.filter_file else []
@@ -116,12 +126,13 @@ def _has_directions(dataset: Dataset, path: Path) -> bool:
     return False
 
 
-def _index(root: Path, selection: Selection) -> "BIDSLayout":
+def _index(root: Path, selection: Selection, with_anat: bool) -> "BIDSLayout":
     from bids import BIDSLayout, BIDSLayoutIndexer
 
     # Sidecars are not indexed: pybids stops the whole dataset at the first one that is not plain UTF-8 JSON.
     wanted = "|".join(map(re.escape, selection.subjects)) if selection.subjects and not selection.database else "[^/]+"
-    ignore = [re.compile(rf"^/(?!$|sub-({wanted})(/|$))"), re.compile(r"^/sub-[^/]+/(ses-[^/]+/)?(anat|func|perf)$")]
+    others = "func|perf" if with_anat else "anat|func|perf"
+    ignore = [re.compile(rf"^/(?!$|sub-({wanted})(/|$))"), re.compile(rf"^/sub-[^/]+/(ses-[^/]+/)?({others})$")]
 
     def build() -> BIDSLayout:
         indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)

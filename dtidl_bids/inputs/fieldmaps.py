@@ -137,6 +137,9 @@ def _from_pool(cohort: list[Input], pool: list[Input], how: str, images: Sequenc
         if _any_opposed(usable):
             return FieldSource("opposed", tuple(usable), how)
     if maps := [image for image in pool if image.suffix in GRADIENT_ECHO_SUFFIXES]:
+        # A field in true Hz needs the true sign and time.
+        if guessed := next((run for run in cohort if run.assumed), None):
+            raise Unusable(f"the sidecar of {guessed.path.name} lacks {guessed.assumed[0]}")
         return _gradient_echo(
             min(maps, key=lambda i: i.entities.get("run") != cohort[0].entities.get("run")), images, how
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from dtidl_bids.inputs.names import Entities, shared_entities, stem
-from dtidl_bids.inputs.series import Input
+from dtidl_bids.inputs.series import POLARITY, Input
 from dtidl_bids.inputs.text import to_number
 
 # Runs may differ in these and still be one protocol.
@@ -32,8 +32,21 @@ def protocol(run: Input) -> Hashable:
 
 def distortion(run: Input) -> Hashable:
     """Runs that differ in this are warped differently. Where the polarity is unknown, a dir label may tell."""
-    encoding = run.encoding
-    return encoding.phase_axis, encoding.polarity or run.entities.get("dir"), round(encoding.readout_time or 0, 3)
+    encoding, stated = run.encoding, None if POLARITY in run.assumed else run.encoding.polarity
+    return encoding.phase_axis, stated or run.entities.get("dir"), round(encoding.readout_time or 0, 3)
+
+
+def has_both_contrasts(runs: Sequence[Input]) -> bool:
+    return len({bool(is_b0) for run in runs for is_b0 in run.gradients.is_b0}) == 2
+
+
+def warped_alike(runs: list[Input]) -> list[list[Input]]:
+    """Runs of unknown polarity may be opposed for all that is known, so each stands alone if it can."""
+    groups = []
+    for part in (part for alike in split(runs, distortion) for part in split_by_shim(alike)):
+        alone = all(POLARITY in run.assumed and has_both_contrasts([run]) for run in part)
+        groups += [[run] for run in part] if alone else [part]
+    return groups
 
 
 def shim(image: Input) -> tuple[float | str, ...]:

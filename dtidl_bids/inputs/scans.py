@@ -9,7 +9,8 @@ from dtidl_bids.base.errors import BadFileError, DtidlError, NothingSelectedErro
 from dtidl_bids.core.frames import array_to_scanner
 from dtidl_bids.core.gradients import Gradients, join
 from dtidl_bids.core.settings import Settings
-from dtidl_bids.inputs import fieldmaps, grouping
+from dtidl_bids.inputs import fieldmaps, grouping, polarity
+from dtidl_bids.inputs.anatomy import Anatomy, find_anatomy
 from dtidl_bids.inputs.dataset import Dataset
 from dtidl_bids.inputs.discovery import SubjectFiles
 from dtidl_bids.inputs.fieldmaps import FieldSource, find_sources
@@ -21,6 +22,7 @@ from dtidl_bids.inputs.series import Input, describe
 class ScanFiles:
     entities: Entities
     runs: tuple[Input, ...]
+    anatomy: Anatomy = field(default_factory=Anatomy, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -78,6 +80,8 @@ def find_scans(dataset: Dataset, files: SubjectFiles, settings: Settings) -> Sub
         )
         return replace(subject, refusals=[Refusal({"sub": files.label}, (), error)])
     runs, maps, broken = _read_inputs(dataset, files, settings, subject)
+    images = _with_assumptions(runs + maps, settings)
+    runs, maps = images[: len(runs)], images[len(runs) :]
     groups = [
         part for alike in grouping.split(runs, grouping.protocol) for part in _mergeable(alike, runs + maps, settings)
     ]
@@ -90,7 +94,8 @@ def find_scans(dataset: Dataset, files: SubjectFiles, settings: Settings) -> Sub
                 raise BadFileError(
                     group[0].path, "another series would give its outputs the same names; filter one out"
                 )
-            subject.scans.append(ScanFiles(entities, tuple(group)))
+            anatomy = find_anatomy(dataset, files.t1w, group, settings)
+            subject.scans.append(ScanFiles(entities, tuple(group), anatomy=anatomy))
         except DtidlError as error:
             subject.refusals.append(Refusal(entities, tuple(run.relative for run in group), error))
     for image in runs + maps:
@@ -124,6 +129,14 @@ def _read_inputs(
     return runs, maps, broken
 
 
+def _with_assumptions(images: list[Input], settings: Settings) -> list[Input]:
+    if settings.skip_preprocessing or settings.sdc_method == "none":
+        return images
+    if settings.sdc_method == "anat":
+        return [polarity.assume(image) for image in images]
+    return images if any(image.corrected_by for image in images) else polarity.assume_opposed(images)
+
+
 def _require_complete(group: list[Input], broken: list[Path]) -> None:
     """Going on without one of its runs would quietly give another result under another name."""
     for path in broken:
@@ -133,7 +146,10 @@ def _require_complete(group: list[Input], broken: list[Path]) -> None:
 
 def _mergeable(runs: list[Input], images: list[Input], settings: Settings) -> list[list[Input]]:
     """Runs that are warped differently are merged only if each will be unwarped."""
-    if settings.skip_preprocessing:
+    if settings.skip_preprocessing or all(run.corrected_by for run in runs):
         return [runs]
+    if settings.sdc_method == "anat":
+        served = [run for part in grouping.warped_alike(runs) if grouping.has_both_contrasts(part) for run in part]
+        return grouping.split(runs, lambda run: run in served or grouping.distortion(run))
     sources = {} if settings.sdc_method == "none" else find_sources(runs, images)
     return grouping.split(runs, lambda run: isinstance(sources.get(run), FieldSource) or grouping.distortion(run))

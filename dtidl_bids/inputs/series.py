@@ -10,10 +10,10 @@ import numpy as np
 from dtidl_bids.base.errors import BadFileError, MissingFileError, blaming
 from dtidl_bids.base.types import Array, Json
 from dtidl_bids.core.encoding import Encoding
-from dtidl_bids.core.frames import Reorientation, file_to_array, voxel_sizes
-from dtidl_bids.core.gradients import Gradients
+from dtidl_bids.core.frames import Reorientation, array_to_scanner, file_to_array, voxel_sizes
+from dtidl_bids.core.gradients import Gradients, unit_table
 from dtidl_bids.core.scan import Scan
-from dtidl_bids.inputs import images, tables
+from dtidl_bids.inputs import images, provenance, tables
 from dtidl_bids.inputs.dataset import Dataset
 from dtidl_bids.inputs.names import Entities, Name, inherited
 from dtidl_bids.inputs.text import to_number
@@ -21,6 +21,7 @@ from dtidl_bids.preproc import directionless
 
 # Checked on reading, so that a bad one fails its own file and nothing else.
 PLANNING_NUMBERS = ("EchoTime", "EchoTime1", "EchoTime2", "AcquisitionMatrixPE", "ReconMatrixPE", "PercentPhaseFOV")
+POLARITY, READOUT = "PhaseEncodingDirection", "TotalReadoutTime"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,11 @@ class Input:
     # Notes that call for a look at the scan.
     doubts: tuple[str, ...] = ()
     scaling: tuple[float, float] = (1.0, 0.0)
+    # Which of POLARITY and READOUT its sidecar lacks, though `encoding` has a value for them.
+    assumed: tuple[str, ...] = ()
+    # The pipeline that is known to have corrected it; or else what suggests that one has.
+    corrected_by: str = ""
+    sign_of_processing: str = ""
 
     @property
     def entities(self) -> Entities:
@@ -115,8 +121,28 @@ def describe(dataset: Dataset, path: Path, b0_threshold: float) -> Input:
             f"In {path.name}, {doubt}." for doubt in header.geometry.doubts + _axis_doubts(path, metadata, header)
         ),
         scaling=header.scaling,
+        sign_of_processing=provenance.sign_of_processing(dataset, path, metadata),
     )
-    return _with_directions(image) if bvec and gradients.directionless.any() else image
+    if bvec and provenance.is_from_qsiprep(dataset, path, header.affine, gradients.bvecs):
+        image = _as_qsiprep_means_it(dataset, image, gradients, turn)
+    return _with_directions(image) if bvec and image.gradients.directionless.any() else image
+
+
+def _as_qsiprep_means_it(dataset: Dataset, image: Input, in_file: Gradients, turn: Reorientation) -> Input:
+    """Its .bvec follows the array's axes, where BIDS would negate the first. Its .b follows the scanner's."""
+    table, axes, note = provenance.mrtrix_table(image.path), turn.matrix, "its .bvec is read along the array's axes"
+    if table:
+        vectors, note = provenance.world_directions(dataset, table, len(in_file)), f"its directions are {table.name}'s"
+        with blaming(table):
+            in_file, axes = unit_table(in_file.bvals, vectors, in_file.b0_threshold), array_to_scanner(image.affine).T
+    return replace(
+        image,
+        gradients=in_file.rotated(axes),
+        from_file_axes=axes,
+        bvec=table or image.bvec,
+        notes=(*image.notes, f"{image.path.name} is QSIPrep's, so {note}."),
+        corrected_by=provenance.QSIPREP,
+    )
 
 
 def _with_directions(image: Input) -> Input:

@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from dtidl_bids.base.errors import BadFileError, MissingFileError, UsageError
+from dtidl_bids.core.settings import T1W
 from dtidl_bids.inputs.images import read_header
 from dtidl_bids.inputs.names import Entities
 
 # These differ from the template that scans are registered to by little, and not all have a brain mask.
 OWN_FAMILY = "MNI152NLin2009"
-NATIVE = ("native", "dwi", "orig")
+NO_TEMPLATES = ("native", "dwi", "orig", T1W)
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,15 @@ class OutputSpace:
     t1: Path
     mask: Path | None
 
+    @property
+    def label(self) -> str:
+        """As transforms name it."""
+        return "+".join(value for key, value in self.entities.items() if key != "res")
+
 
 def find_spaces(specifications: tuple[str, ...]) -> tuple[OutputSpace, ...]:
     """Files that the cache lacks are fetched now, so that a node with no network fails before any work is done."""
-    wanted = [text for text in dict.fromkeys(specifications) if text not in NATIVE]
+    wanted = [text for text in dict.fromkeys(specifications) if text not in NO_TEMPLATES]
     if not wanted:
         return ()
     # Loading templateflow unpacks its index into the cache, so it is loaded only when a template is asked for.

@@ -136,7 +136,7 @@ def _run_validator(view: Path, scratch: Path) -> Json:
 
 
 def _about_a_table(issue: Json) -> bool:
-    return issue["code"].startswith("DWI_MISSING_") or (issue.get("location") or "").endswith((".bval", ".bvec"))
+    return issue["code"].startswith("DWI_MISSING_") or (issue.get("location") or "").endswith((".bval", ".bvec", ".b"))
 
 
 def _finding(issue: Json, messages: dict[str, str]) -> Finding:

@@ -25,7 +25,8 @@ def prepare(settings: Settings) -> Named:
 
 def build(plan: ScanPlan, settings: Settings, machine: Machine, shared: Named) -> ScanGraph:
     # Steps get the scan without its choices, so that one more estimator does not run them all again.
-    graph = ScanGraph(ScanFiles(plan.entities, plan.runs), plan.images, plan.choices, settings, machine, shared)
+    scan = ScanFiles(plan.entities, plan.runs, anatomy=plan.anatomy)
+    graph = ScanGraph(scan, plan.images, plan.choices, settings, machine, shared)
     for stage in STAGES:
         for choice in plan.choices[stage.name]:
             graph.entries += [choice.entry(stage.name)] if choice.reason else []

@@ -61,7 +61,8 @@ def plan_subject(
     for scan in subject.scans:
         request = Request(scan, subject.images, settings, programs)
         try:
-            plan = ScanPlan(scan.entities, scan.runs, {stage.name: stage.choose(request) for stage in STAGES})
+            choices = {stage.name: stage.choose(request) for stage in STAGES}
+            plan = ScanPlan(scan.entities, scan.runs, choices, anatomy=scan.anatomy)
             require_valid(dataset.root, [image.path for image in plan.images], invalid)
         except DtidlError as error:
             refusals.append(Refusal(scan.entities, tuple(run.relative for run in scan.runs), error))

@@ -4,14 +4,17 @@ from typing import Any
 
 from dtidl_bids.derivatives.records import Record
 from dtidl_bids.stages import (
+    anatomy,
     bvec_check,
     denoising,
     drift,
+    masks,
     motion,
     noddi,
     quality,
     reading,
     series,
+    spaces,
     susceptibility,
     template,
     tensor,
@@ -28,10 +31,13 @@ STAGES: tuple[Stage[Any], ...] = (
     susceptibility.STAGE,
     motion.STAGE,
     drift.STAGE,
+    anatomy.STAGE,
+    masks.STAGE,
     series.STAGE,
     tensor.STAGE,
     noddi.STAGE,
     template.STAGE,
+    spaces.STAGE,
     tracts.STAGE,
     quality.STAGE,
 )

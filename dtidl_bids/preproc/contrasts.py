@@ -10,9 +10,10 @@ from dtidl_bids.base.types import Array
 from dtidl_bids.compute.device import as_float
 from dtidl_bids.compute.filters import gaussian
 from dtidl_bids.compute.optimise import minimise
+from dtidl_bids.compute.rigid import HEAD_RADIUS_MM, rigid_matrix, rigid_tensor
 from dtidl_bids.compute.sampling import inside, transform
 from dtidl_bids.core.frames import voxel_sizes
-from dtidl_bids.preproc.geometry import HEAD_RADIUS_MM, Space, rigid_matrix, rigid_tensor
+from dtidl_bids.preproc.geometry import Space
 
 POINTS = 30000
 SURFACE_SIGMA_MM = 5.0

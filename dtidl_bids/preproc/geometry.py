@@ -20,8 +20,6 @@ from dtidl_bids.compute.sampling import linear, transform
 from dtidl_bids.core.encoding import Encoding
 
 MIN_JACOBIAN = 0.05
-# Turns radians into mm, so that an optimiser's unknowns are of one size.
-HEAD_RADIUS_MM = 60.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,19 +83,6 @@ class Pose:
     def parameters(self) -> Array:
         """Translation in mm, then the rotation vector in radians."""
         return np.r_[self.rigid[:3, 3], Rotation.from_matrix(self.rigid[:3, :3]).as_rotvec()]
-
-
-def rigid_matrix(parameters: Array) -> Array:
-    matrix = np.eye(4)
-    matrix[:3, :3], matrix[:3, 3] = Rotation.from_rotvec(parameters[3:6]).as_matrix(), parameters[:3]
-    return matrix
-
-
-def rigid_tensor(parameters: Tensor) -> Tensor:
-    """`rigid_matrix`, with a gradient."""
-    identity = torch.eye(4, device=parameters.device)
-    rotation = torch.linalg.matrix_exp(torch.linalg.cross(identity[:3, :3], parameters[3:].expand(3, 3)))
-    return torch.cat([torch.cat([rotation, parameters[:3, None]], dim=1), identity[3:]])
 
 
 @dataclass(frozen=True, eq=False)

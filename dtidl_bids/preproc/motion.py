@@ -14,10 +14,11 @@ from dtidl_bids.base.types import Array
 from dtidl_bids.compute import sampling
 from dtidl_bids.compute.device import as_float, map_chunks
 from dtidl_bids.compute.filters import gaussian
+from dtidl_bids.compute.rigid import rigid_matrix
 from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.preproc import prediction
 from dtidl_bids.preproc.contrasts import register_contrasts
-from dtidl_bids.preproc.geometry import Pose, rigid_matrix
+from dtidl_bids.preproc.geometry import Pose
 from dtidl_bids.preproc.series import Series
 
 # A thinner slab cannot show rotation out of its plane.

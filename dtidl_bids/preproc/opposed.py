@@ -19,12 +19,13 @@ from dtidl_bids.compute import sampling
 from dtidl_bids.compute.device import CPU, as_float
 from dtidl_bids.compute.filters import gaussian, gradient, masked_gaussian
 from dtidl_bids.compute.optimise import minimise
+from dtidl_bids.compute.rigid import HEAD_RADIUS_MM, rigid_matrix, rigid_tensor
 from dtidl_bids.compute.splines import expand, spline_bases
 from dtidl_bids.core.frames import array_to_scanner, voxel_sizes
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.preproc.brightness import Brightness
 from dtidl_bids.preproc.field import Field, unfold
-from dtidl_bids.preproc.geometry import HEAD_RADIUS_MM, Pose, View, rigid_matrix, rigid_tensor
+from dtidl_bids.preproc.geometry import Pose, View
 from dtidl_bids.preproc.series import Series, resample
 
 

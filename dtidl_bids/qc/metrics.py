@@ -55,6 +55,8 @@ DESCRIPTIONS: dict[str, tuple[str, str]] = {
     },
     "bvec_mismatch": ("1 if a gradient table does not fit the anatomy and was left so", ""),
     "brain_volume": ("Volume of the mask", "ml"),
+    "lesion_volume": ("Volume of the user's lesion masks, on the scan's grid", "ml"),
+    "anat_correlation": ("Correlation of the aligned T1w's fine detail with the scan's", ""),
     "median_md": ("Median MD in the brain, by the first estimator", "um^2/ms"),
     "white_matter_fa": (f"Mean FA where it is above {WHITE_MATTER_FA}", ""),
     "median_fa_uncertainty": ("Median half-width of the 90% interval around FA", ""),

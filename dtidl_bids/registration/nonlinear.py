@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from torch import Tensor
@@ -19,11 +20,13 @@ from dtidl_bids.compute.filters import gaussian, gradient
 from dtidl_bids.compute.optimise import minimise
 from dtidl_bids.compute.sampling import grid_points, linear, transform
 from dtidl_bids.compute.splines import expand, spline_bases
-from dtidl_bids.core.frames import array_to_scanner, voxel_sizes
+from dtidl_bids.core.frames import array_to_scanner, grid_in_mm, voxel_sizes
 from dtidl_bids.registration.template import Channels
 
 SAMPLE_MM = 3.0
 MARGIN_MM = 12.0
+# Blurring spreads a lesion about this far.
+LESION_MARGIN_MM = 4.0
 RADIUS_MM = 60.0
 # Starting poses: degrees about x, y and z, and mm up or down.
 STARTS = ((-40, -20, 0, 20, 40), (-30, 0, 30), (-50, -25, 0, 25, 50), (-20, 0, 20, 40))
@@ -43,6 +46,19 @@ class Warp:
     matrix: Array
     displacement: Array
     affine: Array
+
+    @classmethod
+    def identity(cls, shape: tuple[int, ...], affine: Array) -> "Warp":
+        return cls(np.eye(4), np.zeros((3, *shape), dtype=np.float32), affine)
+
+    def then_back(self, other: "Warp") -> "Warp":
+        """This one forward and then the other backward, as one warp on this one's grid."""
+        points, matrix = (
+            grid_in_mm(self.displacement.shape[1:], self.affine),
+            np.linalg.solve(other.matrix, self.matrix),
+        )
+        displacement = other.backward(self.forward(points)) - apply_affine(matrix, points)
+        return Warp(matrix, np.ascontiguousarray(np.moveaxis(displacement, -1, 0), dtype=np.float32), self.affine)
 
     def forward(self, points: Array) -> Array:
         return self._forward(as_float(points, CPU)).numpy()
@@ -79,8 +95,12 @@ class _Pair:
         self.subject, self.device = subject, device
         self.stride = tuple(max(round(SAMPLE_MM / size), 1) for size in voxel_sizes(subject.affine))
         self.affine = subject.affine @ np.diag([*self.stride, 1])
-        self.brain = ndimage.binary_fill_holes(self._thin(subject.images[0]) > 0.3)
+        tissue = self._thin(subject.images[0]) > 0.3
+        lesion = np.zeros_like(tissue) if subject.lesion is None else self._thin(subject.lesion)
+        self.brain = ndimage.binary_fill_holes(tissue | lesion)
         near = ndimage.distance_transform_edt(~self.brain, voxel_sizes(self.affine)) <= MARGIN_MM
+        if lesion.any():
+            near &= ndimage.distance_transform_edt(~lesion, voxel_sizes(self.affine)) > LESION_MARGIN_MM
         self.region = torch.as_tensor(np.flatnonzero(near), device=device)
         self.points = transform(as_float(self.affine, device), grid_points(near.shape, device)).flatten(0, 2)[
             self.region

@@ -3,19 +3,25 @@
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
+from dtidl_bids.base.errors import DataError
 from dtidl_bids.base.types import Array
 
 FREE_WATER_MD = 3e-3
+# The template as TemplateFlow calls it, and a 3 mm grid around its brain.
+NAME = "MNI152NLin2009aSym"
+GRID = (57, 69, 59), from_matvec(3 * np.eye(3), [-84, -120, -81])
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """`images` is (2, X, Y, Z), each from 0 to 1."""
+    """`images` is (2, X, Y, Z), each from 0 to 1. Within `lesion` they say nothing."""
 
     images: Array
     affine: Array
+    lesion: Array | None = None
 
 
 def mni_tissue() -> Channels:
@@ -28,13 +34,16 @@ def mni_tissue() -> Channels:
     return Channels(np.stack([(maps[0] + maps[1]).clip(0, 1), maps[1]]), grey.affine)
 
 
-def diffusion_tissue(fa: Array, md: Array, mask: Array, affine: Array) -> Channels:
+def diffusion_tissue(fa: Array, md: Array, mask: Array, affine: Array, lesion: Array | None = None) -> Channels:
     """Both are scaled by the scan's own values, so that b-value and age matter little."""
-    typical, high = np.median(md[mask]), np.percentile(fa[mask], 75)
+    healthy = mask if lesion is None else mask & ~lesion
+    if healthy.sum() < 0.3 * mask.sum():
+        raise DataError("its lesion mask leaves too little of the brain to register; is it a brain mask?")
+    typical, high = np.median(md[healthy]), np.percentile(fa[healthy], 75)
     fluid = max(min(FREE_WATER_MD, 3.2 * typical), 1.5 * typical)
     tissue = ((fluid - md) / (fluid - 1.1 * typical)).clip(0, 1) * mask
     white = ((fa / high - 0.4) / 0.55).clip(0, 1) * tissue
-    return Channels(np.stack([tissue, white]).astype(np.float32), affine)
+    return Channels(np.stack([tissue, white]).astype(np.float32), affine, lesion)
 
 
 def mni_t1() -> Channels:

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute.tiling import bounding_box
+from dtidl_bids.derivatives.results import Results
 from dtidl_bids.reports.figures import WIDTH_INCHES
 
 AXIAL_SHARES = (0.2, 0.38, 0.55, 0.75)
@@ -34,11 +35,35 @@ def _cuts(mask: Array) -> list[tuple[int, int]]:
     return [*(at(2, share) for share in AXIAL_SHARES), at(1, 0.5), at(0, 0.46)]
 
 
-def mosaic(volume: Array, mask: Array, voxel_sizes: Array, scale: Scale | None, outline: Array | None = None) -> Figure:
-    """A scalar volume on a scale, or an RGB one with none."""
-    box = bounding_box(mask, round(MARGIN_MM / voxel_sizes.min()))
+def _cuts_through(region: Array) -> list[tuple[int, int]]:
+    """By the share of its voxels, so that each slice shows some of a region that lies in pieces."""
+    voxels = np.nonzero(region)
+    wanted = [*((2, share) for share in AXIAL_SHARES), (1, 0.5), (0, 0.5)]
+    return [(axis, int(np.quantile(voxels[axis], share, method="nearest"))) for axis, share in wanted]
+
+
+def backdrop(results: Results) -> tuple[Array, Scale]:
+    """To draw outlines on: the first estimator's FA, or else the b0."""
+    for method in results.record.estimates:
+        if (fa := results.map("fa", method)) is not None:
+            return fa, Scale(0, 1, "FA")
+    b0 = results.volume("dwiref")
+    assert b0 is not None
+    return b0, Scale(0, float(np.percentile(b0[results.mask], 95)), "b0 signal")
+
+
+def mosaic(
+    volume: Array,
+    mask: Array,
+    voxel_sizes: Array,
+    scale: Scale | None,
+    outline: Array | None = None,
+    through: Array | None = None,
+) -> Figure:
+    """A scalar volume on a scale, or an RGB one with none. The slices cut the brain, or else `through`."""
+    box = bounding_box(mask if through is None else mask | through, round(MARGIN_MM / voxel_sizes.min()))
     volume, mask = volume[box], mask[box]
-    cuts = _cuts(mask)
+    cuts = _cuts(mask) if through is None else _cuts_through(through[box])
     extents = [np.delete(mask.shape * voxel_sizes, axis) for axis, _ in cuts]
     widths = [width for width, _ in extents]
     height = min(0.93 * WIDTH_INCHES * max(tall for _, tall in extents) / sum(widths), 3.6)

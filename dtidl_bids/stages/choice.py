@@ -20,6 +20,10 @@ class Request:
     settings: Settings
     programs: frozenset[str]
 
+    @property
+    def corrected_already(self) -> bool:
+        return self.settings.skip_preprocessing or bool(self.scan.runs[0].corrected_by)
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -45,8 +49,11 @@ class Choice:
         return {"Step": step, "Method": self.method, "Requested": self.requested, "Reason": self.reason}
 
 
-def settled(requested: str, settings: Settings) -> Choice | None:
+def settled(requested: str, request: Request) -> Choice | None:
     """The choice of a correction, unless the user left it to `auto`."""
-    if settings.skip_preprocessing:
+    if request.settings.skip_preprocessing:
         return Choice("none", "--skip-preprocessing: the input is corrected already", "none")
-    return None if requested == "auto" else Choice(requested, ASKED, requested)
+    if requested != "auto":
+        return Choice(requested, ASKED, requested)
+    maker = request.scan.runs[0].corrected_by
+    return Choice("none", f"{maker} has corrected the input already") if maker else None

@@ -33,7 +33,7 @@ class Denoised(NamedTuple):
 
 def choose(request: Request) -> list[Choice]:
     volumes = min(len(run.gradients) for run in request.scan.runs if not run.gradients.is_b0.all())
-    if choice := settled(request.settings.denoise_method, request.settings):
+    if choice := settled(request.settings.denoise_method, request):
         return [choice]
     if volumes < MIN_VOLUMES:
         return [Choice("none", f"on {volumes} volumes MP-PCA lowers white-matter FA; it starts at {MIN_VOLUMES}")]

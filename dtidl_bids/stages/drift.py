@@ -1,7 +1,7 @@
 """Signal drift. It is undone where the runs are brought to one intensity, which saves a copy of the series."""
 
 from dtidl_bids.preproc.intensity import drift_order
-from dtidl_bids.stages.choice import Choice, Request
+from dtidl_bids.stages.choice import Choice, Request, settled
 from dtidl_bids.stages.stage import Stage
 
 METHODS = {
@@ -12,7 +12,7 @@ METHODS = {
 
 def choose(request: Request) -> list[Choice]:
     runs, settings = request.scan.runs, request.settings
-    if settings.skip_preprocessing or settings.hmc_model == "none":
+    if (motion := settled(settings.hmc_model, request)) and not motion.runs:
         return [Choice("none", "it goes with motion correction, which was turned off", "none")]
     order = max(drift_order(run.gradients.is_b0) for run in runs if run.gradients.is_b0.any())
     if not order:

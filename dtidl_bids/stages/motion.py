@@ -11,9 +11,9 @@ from dtidl_bids.base.types import Array, Json
 from dtidl_bids.compute.device import CPU
 from dtidl_bids.derivatives.results import Results
 from dtidl_bids.inputs.fieldmaps import FieldSource, find_sources
+from dtidl_bids.inputs.grouping import warped_alike
 from dtidl_bids.inputs.series import readout_warnings
 from dtidl_bids.preproc import alignment
-from dtidl_bids.preproc.mask import brain_mask
 from dtidl_bids.preproc.motion import MIN_SLICES
 from dtidl_bids.qc.metrics import Metrics
 from dtidl_bids.reports.blocks import heading, picture
@@ -47,9 +47,9 @@ def _method(request: Request) -> Choice:
     slices = min(min(run.shape) for run in runs)
     thin = f"{slices} slices are too few to register (it takes {MIN_SLICES})" if slices < MIN_SLICES else ""
     fields = {source for source in find_sources(runs, request.images).values() if isinstance(source, FieldSource)}
-    several = len(fields) > 1 and settings.sdc_method != "none"
+    several = {"none": 0, "anat": len(warped_alike(list(runs)))}.get(settings.sdc_method, len(fields)) > 1
     unsuited = thin or against_eddy(runs) or ("its runs have different fields, and eddy takes one" if several else "")
-    if choice := settled(settings.hmc_model, settings):
+    if choice := settled(settings.hmc_model, request):
         if choice.method == "eddy" and "eddy" not in programs:
             raise MissingProgramError("--hmc-model eddy: no eddy program is on PATH or in $FSLDIR/bin")
         if obstacle := {"eddy": unsuited, "builtin": thin}.get(choice.method):
@@ -84,7 +84,7 @@ def by_eddy(parts: Parts, programs: Programs, device: torch.device) -> Corrected
     scans, hz, topup = parts.scans, parts.hz[0] if parts.hz else None, parts.coefficients
     # eddy needs the runs at one intensity, and a mask of the undistorted brain.
     stacked = parts._replace(drift=False).finish(alignment.merge(scans))
-    mask = stacked.mask if hz is None else brain_mask(alignment.merge(scans, hz, device).scan)
+    mask = stacked.mask if hz is None else parts.brain(alignment.merge(scans, hz, device).scan)
     encodings, rows = [scan.encoding for scan in scans], stacked.run_numbers
     if topup:
         encodings, rows = topup.encodings, np.array(parts.topup_rows)[rows]

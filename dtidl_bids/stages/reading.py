@@ -10,13 +10,14 @@ from dtidl_bids.core.scan import Scan
 from dtidl_bids.engine.graph import Key
 from dtidl_bids.estimators.fit import volumes_for
 from dtidl_bids.inputs.fieldmaps import SPIN_ECHO_SUFFIXES
+from dtidl_bids.inputs.masks import Mask
 from dtidl_bids.inputs.scans import ScanFiles
 from dtidl_bids.inputs.series import Input
 from dtidl_bids.preproc.consistency import check_volumes
 from dtidl_bids.preproc.findings import Checked
 from dtidl_bids.preproc.mask import brain_mask
 from dtidl_bids.preproc.stored_values import check_values
-from dtidl_bids.stages.choice import Choice, Request
+from dtidl_bids.stages.choice import Choice, Request, settled
 from dtidl_bids.stages.graph import Output, ScanGraph
 from dtidl_bids.stages.stage import Stage
 
@@ -32,7 +33,18 @@ def choose(request: Request) -> list[Choice]:
     except DataError as error:
         table = scan.runs[0].bvec or scan.runs[0].path
         raise BadFileError(table if scan.gradients.is_b0.any() else table.with_suffix(".bval"), str(error)) from None
-    return [Choice("read")]
+    return [Choice("read", warnings=_twice_corrected(request))]
+
+
+def _twice_corrected(request: Request) -> tuple[str, ...]:
+    settings, run = request.settings, next((run for run in request.scan.runs if run.sign_of_processing), None)
+    asked = (settings.denoise_method, settings.unringing_method, settings.sdc_method, settings.hmc_model)
+    if not run or all((choice := settled(method, request)) and not choice.runs for method in asked):
+        return ()
+    return (
+        f"{run.path.name} looks preprocessed already ({run.sign_of_processing}). If it is, give --skip-preprocessing: "
+        "correcting it twice blurs it.",
+    )
 
 
 def build(graph: ScanGraph, choice: Choice) -> None:
@@ -51,7 +63,10 @@ def raw(graph: ScanGraph, image: Input) -> Scan:
 
 
 def rough_mask(graph: ScanGraph, image: Input) -> Array:
-    return graph.step(graph.name_for(image, "rough_mask"), find_brain, path=image.path, run=raw(graph, image))
+    name, given = graph.name_for(image, "rough_mask"), graph.scan.anatomy.brain
+    if given and not given.on_t1w:
+        return graph.step(name, mask_on, mask=given, shape=image.shape, affine=image.affine)
+    return graph.step(name, find_brain, path=image.path, run=raw(graph, image))
 
 
 def longest(scan: ScanFiles) -> Input:
@@ -76,6 +91,13 @@ def tell(found: dict[str, tuple[tuple[str, ...], tuple[str, ...]]]) -> Output:
 def find_brain(path: Path, run: Scan) -> Array:
     with blaming(path):
         return brain_mask(run)
+
+
+def mask_on(mask: Mask, shape: tuple[int, ...], affine: Array) -> Array:
+    found = mask.load().on_grid(shape, affine) >= 0.5
+    if not found.any():
+        raise BadFileError(mask.file.path, "it is empty, or lies outside the scan")
+    return found
 
 
 STAGE = Stage("reading", choose, build)

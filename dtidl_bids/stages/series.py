@@ -65,12 +65,14 @@ class Parts(NamedTuple):
     fields: dict[int, PlacedField]
     topup_rows: list[int] | None
     drift: bool
+    # The user's, if it lies on the scan.
+    mask: Array | None
 
     @classmethod
     def of(cls, graph: ScanGraph) -> "Parts":
-        return cls(
-            graph[RUNS], graph.get(FIXES), graph.get(FIELDS) or {}, graph.get(TOPUP_ROWS), graph.runs(drift.STAGE.name)
-        )
+        given, fields = graph.scan.anatomy.brain, graph.get(FIELDS) or {}
+        mask = rough_mask(graph, graph.scan.runs[0]) if given and not given.on_t1w else None
+        return cls(graph[RUNS], graph.get(FIXES), fields, graph.get(TOPUP_ROWS), graph.runs(drift.STAGE.name), mask)
 
     @property
     def scans(self) -> list[Scan]:
@@ -92,8 +94,11 @@ class Parts(NamedTuple):
         """topup's own files, if they can serve."""
         return self.fields[0].coefficients if self.topup_rows else None
 
+    def brain(self, scan: Scan) -> Array:
+        return brain_mask(scan) if self.mask is None else self.mask
+
     def finish(self, aligned: Alignment) -> Corrected:
-        mask, numbers = brain_mask(aligned.scan) & aligned.in_view, run_numbers(self.runs)
+        mask, numbers = self.brain(aligned.scan) & aligned.in_view, run_numbers(self.runs)
         if not mask.any():
             raise DataError("its runs have no part of the brain in common")
         gains = intensity.gains(aligned.scan, numbers, mask, self.drift)
@@ -102,21 +107,25 @@ class Parts(NamedTuple):
         return Corrected(aligned, mask, gains, numbers)
 
 
-def build(graph: ScanGraph, choice: Choice) -> None:
-    parts, first = Parts.of(graph), graph.scan.runs[0]
-    mask = rough_mask(graph, first)
+def joined(graph: ScanGraph) -> Corrected:
     if graph.get(CORRECTED) is None:
+        parts, first = Parts.of(graph), graph.scan.runs[0]
         if parts.runs == [raw(graph, first)] and not parts.fields and not parts.drift:
-            graph[CORRECTED] = graph.step("merge", as_given, parts=parts, mask=mask)
+            graph[CORRECTED] = graph.step("merge", as_given, parts=parts, mask=rough_mask(graph, first))
         else:
             graph[CORRECTED] = graph.step(
                 "merge", merge, parts=parts, programs=graph.machine.programs, device=graph.device
             )
+    return graph[CORRECTED]
+
+
+def build(graph: ScanGraph, choice: Choice) -> None:
+    parts, corrected, mask = Parts.of(graph), joined(graph), rough_mask(graph, graph.scan.runs[0])
     graph[HISTORY] = list(graph.entries)
     about = {"Sources": sources(graph.images), "Plan": graph[HISTORY]}
-    graph.output("series", write, scan=graph.scan, parts=parts, corrected=graph[CORRECTED], mask=mask, about=about)
+    graph.output("series", write, scan=graph.scan, parts=parts, corrected=corrected, mask=mask, about=about)
     masks = [rough_mask(graph, run) for run in graph.scan.runs]
-    graph.output("coverage", judge, scan=graph.scan, corrected=graph[CORRECTED], masks=masks)
+    graph.output("coverage", judge, scan=graph.scan, corrected=corrected, masks=masks)
 
 
 def as_given(parts: Parts, mask: Array) -> Corrected:
@@ -147,7 +156,7 @@ def write(scan: ScanFiles, parts: Parts, corrected: Corrected, mask: Array, abou
     measured = metrics.of_motion(found, corrected.run_numbers)
     if parts.hz and (hz := parts.hz[0]) is not None:
         save_picture(scan, "susceptibility", before_and_after(old.low_b0, new.low_b0, old.aspect, "difference"))
-        measured |= metrics.of_field(hz[corrected.mask])
+        measured |= {} if scan.runs[0].assumed else metrics.of_field(hz[corrected.mask])
     if found.motion is not None:
         save_picture(scan, "motion", before_and_after(old.spread, new.spread, old.aspect, "difference"))
     if found.contrast_to_noise is not None:
@@ -161,7 +170,10 @@ def judge(scan: ScanFiles, corrected: Corrected, masks: list[Array]) -> Output:
     series, numbers, names = corrected.scan, corrected.run_numbers, [run.path.name for run in scan.runs]
     warnings, doubts = list[str](), mask_doubts(corrected.mask, series.voxel_sizes)
     brains = np.array([mask.sum() * run.voxel_sizes.prod() for mask, run in zip(masks, scan.runs, strict=True)])
-    if (kept := corrected.mask.sum() * series.voxel_sizes.prod() / brains.max()) < MIN_KEPT:
+    # A mask that was drawn on a T1w is tighter than the runs' own.
+    tight = scan.anatomy.brain and scan.anatomy.brain.on_t1w
+    kept = brains.min() if tight else corrected.mask.sum() * series.voxel_sizes.prod()
+    if (kept := kept / brains.max()) < MIN_KEPT:
         thin = brains.min() < MIN_KEPT * brains.max()
         cause = (
             f"{names[brains.argmin()]} does not cover the rest" if thin else "the rest is not in view in all volumes"

@@ -1,4 +1,4 @@
-"""Registering a scan to the template, and writing its maps in the spaces that were asked for."""
+"""Registering a scan to the template, for the stages that ask for it."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,30 +10,23 @@ from nibabel.affines import apply_affine
 from dtidl_bids.base.errors import BadFileError, DataError
 from dtidl_bids.base.types import Array, Json
 from dtidl_bids.core.frames import voxel_sizes
-from dtidl_bids.core.settings import Settings
-from dtidl_bids.derivatives.images import write_volume
-from dtidl_bids.derivatives.maps import map_sidecar
-from dtidl_bids.derivatives.names import map_name
 from dtidl_bids.derivatives.results import Results
 from dtidl_bids.derivatives.sidecars import sources
-from dtidl_bids.engine.graph import Key, Named
-from dtidl_bids.inputs.images import read_grid, read_image
-from dtidl_bids.inputs.names import stem
+from dtidl_bids.derivatives.transforms import write_warps
 from dtidl_bids.inputs.scans import ScanFiles
-from dtidl_bids.inputs.spaces import NATIVE, OutputSpace, find_spaces
 from dtidl_bids.registration import template
 from dtidl_bids.registration.nonlinear import Registration, Warp, register
 from dtidl_bids.reports.blocks import heading, picture
 from dtidl_bids.reports.figures import as_jpeg
 from dtidl_bids.reports.mosaic import Scale, mosaic
-from dtidl_bids.stages.choice import Choice, Request
+from dtidl_bids.stages.choice import Choice
 from dtidl_bids.stages.estimates import ESTIMATES, Estimate
 from dtidl_bids.stages.graph import Output, ScanGraph, save_picture, staging_folder
+from dtidl_bids.stages.masks import LESION
 from dtidl_bids.stages.stage import Stage
 from dtidl_bids.tracts import bundles
 
 MIN_EXTENT_MM = 70
-SPACES = Key[tuple[OutputSpace, ...]]("spaces")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +59,6 @@ class Placement:
         return {"Sources": sources(scan.runs), "Registration": {k: round(v, 3) for k, v in scores.items()}}
 
 
-def prepare(settings: Settings, shared: Named) -> None:
-    shared[SPACES] = find_spaces(settings.output_spaces)
-
-
 def obstacle(scan: ScanFiles, asked: Mapping[str, object]) -> str:
     """Why the scan cannot be registered, if so. That is an error if an option in `asked` has a value."""
     extent, why = float((scan.runs[0].voxel_sizes * scan.runs[0].shape).min()), ""
@@ -82,38 +71,18 @@ def obstacle(scan: ScanFiles, asked: Mapping[str, object]) -> str:
     return why
 
 
-def choose(request: Request) -> list[Choice]:
-    obstacle(request.scan, {"--output-spaces": set(request.settings.output_spaces) - set(NATIVE)})
-    return [Choice("resample")]
-
-
-def build(graph: ScanGraph, choice: Choice) -> None:
-    for number, space in enumerate(graph[SPACES], start=1):
-        tie = graph.step(f"tie_space_{number}", tie_template, space=space, device=graph.device)
-        placement, estimates = registered(graph), graph[ESTIMATES]
-        graph.output(
-            f"space_{number}",
-            write_space,
-            scan=graph.scan,
-            space=space,
-            tie=tie,
-            placement=placement,
-            estimates=estimates,
-        )
-
-
 def registered(graph: ScanGraph) -> Placement:
     """The scan is registered once a stage asks for that."""
-    first = graph[ESTIMATES][0]
-    placement = graph.step("register", place, estimate=first, affine=graph.scan.runs[0].affine, device=graph.device)
-    graph.output("registration", draw, scan=graph.scan, placement=placement, estimate=first)
+    first, affine, lesion = graph[ESTIMATES][0], graph.scan.runs[0].affine, graph.get(LESION)
+    placement = graph.step("register", place, estimate=first, affine=affine, lesion=lesion, device=graph.device)
+    graph.output("registration", write, scan=graph.scan, placement=placement, estimate=first)
     return placement
 
 
-def place(estimate: Estimate, affine: Array, device: torch.device) -> Placement:
+def place(estimate: Estimate, affine: Array, lesion: Array | None, device: torch.device) -> Placement:
     fa, md, _ = estimate.directional()
     mni = template.mni_tissue()
-    registration = register(template.diffusion_tissue(fa, md, md > 0, affine), mni, device)
+    registration = register(template.diffusion_tissue(fa, md, md > 0, affine, lesion), mni, device)
     brain = apply_affine(mni.affine, np.argwhere(mni.images[0, ::2, ::2, ::2] > 0.5) * 2)
     white = np.zeros(fa.shape, dtype=bool)
     targets = registration.warp.forward(apply_affine(affine, np.argwhere(md > 0)))
@@ -123,39 +92,14 @@ def place(estimate: Estimate, affine: Array, device: torch.device) -> Placement:
     )
 
 
-def draw(scan: ScanFiles, placement: Placement, estimate: Estimate) -> Output:
+def write(scan: ScanFiles, placement: Placement, estimate: Estimate) -> Output:
     fa, found = estimate.directional()[0], placement.registration
     figure = mosaic(fa, placement.mask, voxel_sizes(placement.affine), Scale(0, 1, "FA"), placement.template_white)
     save_picture(scan, "registration", as_jpeg(figure))
+    if found.sound:
+        to_scan = Warp.identity(*template.GRID).then_back(found.warp)
+        write_warps(staging_folder(), scan.name, template.NAME, found.warp, to_scan, placement.sidecar(scan))
     return Output(metrics={"mni_dice_distance": 1 - found.dice, "mni_white_matter_corr": found.correlation})
-
-
-def tie_template(space: OutputSpace, device: torch.device) -> Warp:
-    """From a template to the one that scans are registered to, the symmetric ICBM 2009a."""
-    t1, affine = read_image(space.t1)
-    mask = read_image(space.mask)[0][..., 0] > 0.5 if space.mask else None
-    if mask is None:
-        mask = template.mni_brain(t1.shape[:3], affine)
-    return register(template.t1_channels(t1[..., 0], mask, affine), template.mni_t1(), device).warp
-
-
-def write_space(
-    scan: ScanFiles, space: OutputSpace, tie: Warp, placement: Placement, estimates: list[Estimate]
-) -> Output:
-    placement.require_sound("--output-spaces")
-    shape, affine = read_grid(space.t1)
-    points = apply_affine(affine, np.moveaxis(np.indices(shape, dtype=np.float32), 0, -1))
-    points = placement.registration.warp.backward(tie.forward(points))
-    inside = bundles.in_mask(placement.mask, placement.affine, points)
-    source, folder = stem(scan.entities | space.entities), staging_folder()
-    for estimate in estimates:
-        for (model, name), volume in estimate.scalars().items():
-            moved = np.zeros(shape, dtype=np.float32)
-            moved[inside] = bundles.sample(volume, placement.mask, placement.affine, points[inside])
-            sidecar = map_sidecar(name, estimate.choice.method, estimate.details) | placement.sidecar(scan)
-            sidecar |= {"Resolution": f"That of TemplateFlow's {space.t1.name}"}
-            write_volume(folder, map_name(source, name, estimate.choice.method, model), moved, affine, sidecar)
-    return Output()
 
 
 def report(results: Results) -> Iterator[Json]:
@@ -164,4 +108,4 @@ def report(results: Results) -> Iterator[Json]:
         yield picture("The template's white matter, outlined on FA", figure)
 
 
-STAGE = Stage("template", choose, build, report=report, prepare=prepare)
+STAGE = Stage[Choice]("template", lambda request: [], report=report)

@@ -23,6 +23,7 @@ from dtidl_bids.reports.tracts import profile_plot, tract_gallery
 from dtidl_bids.stages.choice import Choice, Request
 from dtidl_bids.stages.estimates import ESTIMATES, Estimate
 from dtidl_bids.stages.graph import Output, ScanGraph, staging_folder
+from dtidl_bids.stages.masks import LESION
 from dtidl_bids.stages.series import CORRECTED, Corrected
 from dtidl_bids.stages.stage import Stage
 from dtidl_bids.stages.template import Placement, obstacle, registered
@@ -84,7 +85,14 @@ def build(graph: ScanGraph, choice: Choice) -> None:
         fibres = graph.step("fibres", fibres_of_tensor, estimate=estimates[0], affine=scan.runs[0].affine)
     tracked = graph.step("track", track, fibres=fibres, placement=placement, seed=graph.seed)
     output = graph.output(
-        NAME, write_tracts, scan=scan, choice=choice, rules=graph[RULES], tracked=tracked, estimates=estimates
+        NAME,
+        write_tracts,
+        scan=scan,
+        choice=choice,
+        rules=graph[RULES],
+        tracked=tracked,
+        estimates=estimates,
+        lesion=graph.get(LESION),
     )
     graph.revise(output)
     if labels := graph.settings.connectome_labels:
@@ -127,7 +135,12 @@ def _profile_columns(estimates: list[Estimate]) -> tuple[dict[str, Array], dict[
 
 
 def write_tracts(
-    scan: ScanFiles, choice: Choice, rules: tuple[Rule, ...], tracked: Tractogram, estimates: list[Estimate]
+    scan: ScanFiles,
+    choice: Choice,
+    rules: tuple[Rule, ...],
+    tracked: Tractogram,
+    estimates: list[Estimate],
+    lesion: Array | None,
 ) -> Output:
     placement = tracked.placement
     if not placement.registration.sound:
@@ -141,7 +154,7 @@ def write_tracts(
     }
     step, folder = choice.entry(NAME), staging_folder()
     sidecar = placement.sidecar(scan) | {"Plan": [step], "Seeds": tracking.SEEDS}
-    tractometry.write_bundles(folder, scan.name, tracts, placement.mask, placement.affine, sidecar)
+    tractometry.write_bundles(folder, scan.name, tracts, placement.mask, placement.affine, lesion, sidecar)
     tractometry.write_profiles(folder, scan.name, profiles, methods, sidecar)
     absent = {
         status: [t.name for t in tracts if t.status == status] for status in ("missing", "outside the field of view")
@@ -177,11 +190,20 @@ def report(results: Results) -> Iterator[Json]:
             tract_gallery({name: lines[name] for name in found}, results.mask, results.affine),
         )
         yield picture("FA along each tract", profile_plot({name: fa[nodes["tractID"] == name] for name in found}, "FA"))
-    sizes = (["" if cell == "n/a" else f"{float(cell):.1f}" for cell in table[key]] for key in ("length", "volume"))
+    forms = {
+        "length": ("length (mm)", ".1f"),
+        "volume": ("volume (ml)", ".1f"),
+        "lesion_share": ("in the lesion", ".0%"),
+    }
+    sizes = {
+        words: ["" if cell == "n/a" else format(float(cell), form) for cell in table[key]]
+        for key, (words, form) in forms.items()
+        if key in table
+    }
     yield folded_table(
         "Streamlines, length and volume of each tract",
-        ("tract", "status", "streamlines", "length (mm)", "volume (ml)"),
-        zip(table["tractID"], table["status"], table["streamlines"], *sizes, strict=True),
+        ("tract", "status", "streamlines", *sizes),
+        zip(table["tractID"], table["status"], table["streamlines"], *sizes.values(), strict=True),
     )
 
 

@@ -23,7 +23,7 @@ METHODS = {"kellner": "Gibbs ringing was removed by local sub-voxel shifts [kell
 
 
 def choose(request: Request) -> list[Choice]:
-    if choice := settled(request.settings.unringing_method, request.settings):
+    if choice := settled(request.settings.unringing_method, request):
         return [choice]
     for run in request.scan.runs:
         if (size := run.voxel_sizes[list(run.encoding.in_plane_axes)].min()) > MAX_VOXEL_MM:

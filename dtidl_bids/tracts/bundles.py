@@ -119,5 +119,14 @@ def profiles(tract: Tract, maps: dict[str, Array], mask: Array, affine: Array) -
 
 def volume_ml(tract: Tract, affine: Array) -> float:
     """Of the voxels that its streamlines visit."""
-    voxels = np.rint(apply_affine(np.linalg.inv(affine), tract.nodes.reshape(-1, 3))).astype(np.int64) + 16
-    return len(np.unique(voxels @ [1 << 40, 1 << 20, 1])) * abs(float(np.linalg.det(affine[:3, :3]))) / 1000
+    return len(_visited(tract, affine)) * abs(float(np.linalg.det(affine[:3, :3]))) / 1000
+
+
+def share_within(tract: Tract, region: Array, affine: Array) -> float:
+    """Of that volume."""
+    return float(in_mask(region, np.eye(4), _visited(tract, affine)).mean())
+
+
+def _visited(tract: Tract, affine: Array) -> Array:
+    voxels = np.rint(apply_affine(np.linalg.inv(affine), tract.nodes.reshape(-1, 3))).astype(np.int64)
+    return voxels[np.unique((voxels + 16) @ [1 << 40, 1 << 20, 1], return_index=True)[1]]

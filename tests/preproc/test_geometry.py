@@ -1,9 +1,10 @@
 import numpy as np
 import torch
 
+from dtidl_bids.compute.rigid import rigid_matrix, rigid_tensor
 from dtidl_bids.compute.sampling import grid_points
 from dtidl_bids.core.encoding import Encoding
-from dtidl_bids.preproc.geometry import Pose, Space, View, rigid_matrix, rigid_tensor
+from dtidl_bids.preproc.geometry import Pose, Space, View
 from dtidl_bids.preproc.prediction import from_neighbours
 from tests.support.datasets import OBLIQUE_TENSOR, directions, grid
 

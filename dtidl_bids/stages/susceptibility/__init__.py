@@ -18,6 +18,8 @@ def methods(entry: Json, metrics: Metrics) -> str:
     if entry["Method"] == "none":
         return "Susceptibility distortion was not corrected here."
     how = "a gradient-echo field map"
+    if entry["Method"] == "anat":
+        how = "a spline field along the phase axis, fitted to the T1-weighted image"
     if "from opposed phase encoding" in entry["Reason"]:
         fit = "FSL's topup, from" if entry["Method"] == "topup" else "a spline field fitted to"
         how = f"{fit} opposed phase encoding [andersson2003]"
@@ -27,7 +29,8 @@ def methods(entry: Json, metrics: Metrics) -> str:
 def report(results: Results) -> Iterator[Json]:
     if (hz := results.volume("desc-preproc_fieldmap")) is not None:
         reach = max(float(np.percentile(np.abs(hz[results.mask]), 99.5)), 1.0)
-        scale = Scale(-reach, reach, "Hz", "RdBu_r")
+        known = "fieldmap_hz_mean" in results.record.metrics
+        scale = Scale(-reach, reach, "Hz" if known else "Hz, of unknown sign or scale", "RdBu_r")
         yield heading("Susceptibility")
         yield picture("The b0, low in the brain", results.figure("susceptibility"))
         yield picture("The field", mosaic(np.where(results.mask, hz, np.nan), results.mask, results.voxel_sizes, scale))

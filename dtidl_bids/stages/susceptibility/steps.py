@@ -14,10 +14,12 @@ from dtidl_bids.core.scan import Scan
 from dtidl_bids.derivatives.images import write_volume
 from dtidl_bids.derivatives.sidecars import sources
 from dtidl_bids.engine.graph import Key
+from dtidl_bids.inputs.anatomy import Anatomy
 from dtidl_bids.inputs.fieldmaps import HZ_PER_UNIT, FieldSource
+from dtidl_bids.inputs.grouping import has_both_contrasts
 from dtidl_bids.inputs.names import stem
 from dtidl_bids.inputs.scans import ScanFiles
-from dtidl_bids.inputs.series import Input
+from dtidl_bids.inputs.series import POLARITY, READOUT, Input
 from dtidl_bids.inputs.text import to_number
 from dtidl_bids.preproc import alignment, fieldmap, opposed
 from dtidl_bids.preproc.field import Field, carry
@@ -26,6 +28,7 @@ from dtidl_bids.stages.fsl import backend
 from dtidl_bids.stages.fsl.programs import Programs
 from dtidl_bids.stages.graph import Output, ScanGraph, staging_folder
 from dtidl_bids.stages.reading import raw, rough_mask
+from dtidl_bids.stages.susceptibility import from_t1w
 from dtidl_bids.stages.susceptibility.planning import FieldChoice
 
 NAME = "susceptibility"
@@ -58,29 +61,38 @@ TOPUP_ROWS = Key[list[int] | None]("topup rows")
 
 
 def build(graph: ScanGraph, choice: FieldChoice) -> None:
-    scan, source, own, seed, device = graph.scan, choice.source, choice.serves[0], graph.seed, graph.device
-    assert source is not None
-    earlier, programs = graph.get(FIELDS) or {}, graph.machine.programs
-    ending = f"_{scan.runs.index(own) + 1}" if earlier else ""
-    images = [raw(graph, image) for image in source.images] if source.kind == "opposed" else []
-    found: Measured
-    if not images:
-        found = graph.step(f"field{ending}", from_map, source=source)
-    elif choice.method == "topup":
-        found = graph.step(f"topup{ending}", by_topup, images=images, programs=programs)
-        graph[TOPUP_ROWS] = _topup_rows(scan.runs, source.images) if choice.serves == scan.runs else None
-    else:
-        found = graph.step(f"field{ending}", from_opposed, images=images, device=device)
-    with_b0 = next(run for run in (*choice.serves, *scan.runs) if run.gradients.is_b0.any())
-    runs, mask = (raw(graph, own), raw(graph, with_b0)), rough_mask(graph, own)
-    field = graph.step(
-        f"place_field{ending}", place, found=found, choice=choice, runs=runs, mask=mask, seed=seed, device=device
-    )
+    scan, earlier, seed, device = graph.scan, graph.get(FIELDS) or {}, graph.seed, graph.device
+    ending = f"_{scan.runs.index(choice.serves[0]) + 1}" if earlier else ""
+    field = _measured(graph, choice, choice.source, ending) if choice.source else _inferred(graph, choice, ending)
     if earlier:
         mask, first = rough_mask(graph, scan.runs[0]), earlier[0].unwarped
         field = graph.step(f"move_field{ending}", move, field=field, first=first, mask=mask, seed=seed, device=device)
     graph[FIELDS] = earlier | {scan.runs.index(run): field for run in choice.serves}
     graph.revise(graph.output(f"field{ending}", write, scan=scan, choice=choice, field=field))
+
+
+def _measured(graph: ScanGraph, choice: FieldChoice, source: FieldSource, ending: str) -> PlacedField:
+    scan, own, seed, device = graph.scan, choice.serves[0], graph.seed, graph.device
+    images = [raw(graph, image) for image in source.images] if source.kind == "opposed" else []
+    found: Measured
+    if not images:
+        found = graph.step(f"field{ending}", from_map, source=source)
+    elif choice.method == "topup":
+        found = graph.step(f"topup{ending}", by_topup, images=images, programs=graph.machine.programs)
+        graph[TOPUP_ROWS] = _topup_rows(scan.runs, source.images) if choice.serves == scan.runs else None
+    else:
+        found = graph.step(f"field{ending}", from_opposed, images=images, device=device)
+    with_b0 = next(run for run in (*choice.serves, *scan.runs) if run.gradients.is_b0.any())
+    runs, mask = (raw(graph, own), raw(graph, with_b0)), rough_mask(graph, own)
+    return graph.step(
+        f"place_field{ending}", place, found=found, choice=choice, runs=runs, mask=mask, seed=seed, device=device
+    )
+
+
+def _inferred(graph: ScanGraph, choice: FieldChoice, ending: str) -> PlacedField:
+    count = next(n for n in range(1, len(choice.serves) + 1) if has_both_contrasts(choice.serves[:n]))
+    runs, mask = [raw(graph, run) for run in choice.serves[:count]], rough_mask(graph, choice.serves[0])
+    return graph.step(f"field{ending}", by_t1w, runs=runs, mask=mask, anatomy=graph.scan.anatomy, device=graph.device)
 
 
 def _topup_rows(runs: Sequence[Input], images: Sequence[Input]) -> list[int] | None:
@@ -104,6 +116,11 @@ def from_opposed(images: list[Scan], device: torch.device) -> tuple[Field, None]
 
 def by_topup(images: list[Scan], programs: Programs) -> tuple[Field, backend.Coefficients]:
     return backend.topup([_first_b0(image) for image in images], programs, torch.get_num_threads())
+
+
+def by_t1w(runs: list[Scan], mask: Array, anatomy: Anatomy, device: torch.device) -> PlacedField:
+    hz, b0 = from_t1w.estimate_field(runs, mask, anatomy, device)
+    return PlacedField(hz, alignment.merge([b0], hz, device).scan)
 
 
 def from_map(source: FieldSource) -> tuple[Field, None]:
@@ -133,6 +150,10 @@ def place(
     hz = field.hz
     if choice.images[0] is not choice.serves[0]:
         (hz, helps), coefficients = carry(field, b0, mask, seed, device), None
+        if not helps and choice.guessed:
+            # Labels tell that a pair is opposed, but not which of the two this run is like.
+            turned, helps = carry(replace(field, hz=-field.hz), b0, mask, seed, device)
+            hz = turned if helps else hz
         if not helps:
             doubts += (
                 f"The field from {choice.images[0].path.name} makes the b0 match that file's own image less well: "
@@ -147,14 +168,20 @@ def _judge_pair(field: Field, choice: FieldChoice) -> tuple[bool, tuple[str, ...
     spread, names = field.spread() * 3 / min(tesla, 3.0), " and ".join(image.path.name for image in choice.images)
     if field.agreement < MIN_AGREEMENT:
         doubt = f"{names} still differ once unwarped (their detail correlates by {field.agreement:.2f})"
+        if choice.guessed:
+            return _refuse(choice, f"{doubt}, though their labels or links suggest that they are opposed")
         return True, (f"{doubt}: check that they are b0 images, and the axis of their PhaseEncodingDirection.",)
     if spread < NO_FIELD_HZ:
-        cause = f"{names} are distorted alike, though their PhaseEncodingDirection says that they are opposed"
-        if choice.requested != "auto":
-            raise BadFileError(choice.serves[0].path, f"--sdc-method {choice.method} cannot run: {cause}")
-        return False, (f"{cause}. No field can be had from them, and the distortion stays.",)
+        witness = "labels or links suggest" if choice.guessed else "PhaseEncodingDirection says"
+        return _refuse(choice, f"{names} are distorted alike, though their {witness} that they are opposed")
     doubt = f"The field from {names} varies by only {field.spread():.1f} Hz, which is little for a head"
     return True, (f"{doubt}: check that their PhaseEncodingDirection is truly opposed.",) * (spread < WEAK_FIELD_HZ)
+
+
+def _refuse(choice: FieldChoice, cause: str) -> tuple[bool, tuple[str, ...]]:
+    if choice.requested != "auto":
+        raise BadFileError(choice.serves[0].path, f"--sdc-method {choice.method} cannot run: {cause}")
+    return False, (f"{cause}. No field can be had from them, and the distortion stays.",)
 
 
 def move(field: PlacedField, first: Scan, mask: Array, seed: int, device: torch.device) -> PlacedField:
@@ -168,10 +195,13 @@ def move(field: PlacedField, first: Scan, mask: Array, seed: int, device: torch.
 
 def write(scan: ScanFiles, choice: FieldChoice, field: PlacedField) -> Output:
     if field.hz is None:
-        entry = Choice("none", "the opposed images turned out to be distorted alike").entry(NAME)
+        entry = Choice("none", "the images turned out not to be opposed").entry(NAME)
         return Output(doubts=list(field.doubts), entry=entry)
     name = scan.name if choice.serves[0].path == scan.runs[0].path else stem(choice.serves[0].output_entities)
     about: Json = {"Description": "Off-resonance over the corrected head", "Units": "Hz"}
     about |= {"Sources": sources([*choice.serves, *choice.images]), "Plan": [choice.entry(NAME)]}
+    about["Sources"] += [scan.anatomy.t1.source] if scan.anatomy.t1 and not choice.source else []
+    about |= {"SignKnown": False} if choice.unknown(POLARITY) else {}
+    about |= {"AssumedReadoutTime": choice.serves[0].encoding.readout_time} if choice.unknown(READOUT) else {}
     write_volume(staging_folder(), f"{name}_desc-preproc_fieldmap", field.hz, field.unwarped.affine, about)
     return Output(doubts=list(field.doubts), entry=choice.entry(NAME))
