@@ -16,7 +16,7 @@ from dtidl_bids.core.settings import NETWORKS
 from dtidl_bids.demo.dataset import SIX_DIRECTIONS, acquire
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.engine import gpu
-from tests.support import datasets, real
+from tests.support import anatomy, datasets, real
 from tests.support.datasets import ball, table, write_series
 
 TWO_SHELLS = tuple(np.concatenate(parts) for parts in zip(table(12, 2), table(12, 0, 2000), strict=True))
@@ -64,6 +64,17 @@ def test_the_participant_level_runs_on_it(run, bids, out, cuda):
     )
     assert list(out.rglob("sub-brain*profiles*.csv"))
     assert list(out.rglob("sub-ball*fieldmap*"))
+
+
+@pytest.mark.real
+def test_the_t1w_is_aligned_and_gives_a_field_on_it(run, bids, out, cuda, monkeypatch):
+    monkeypatch.setattr("dtidl_bids.registration.distortion.LEVELS", ((30.0, 2.5),))
+    monkeypatch.setattr("dtidl_bids.registration.rigid.TURNS", ((0,),) * 3)
+    monkeypatch.setattr("dtidl_bids.registration.rigid.REFINED_STARTS", 1)
+    anatomy.copy_run(bids, "siemens_appa")
+    assert run("--sdc-method anat --hmc-model none --bvec-check off --stop-after preproc --device cuda") == 0
+    assert datasets.voxels(out, "*fieldmap").std() > 1
+    assert list(out.rglob("*_xfm.txt"))
 
 
 @pytest.mark.real

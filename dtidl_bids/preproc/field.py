@@ -56,10 +56,10 @@ def unfold(hz: Array, encodings: list[Encoding]) -> Array:
     return hz.astype(np.float32)
 
 
-def carry(field: Field, b0: Scan, mask: Array, seed: int = 0, device: torch.device = CPU) -> tuple[Array, bool]:
-    """The field on the grid and at the head position of a one-volume scan, and whether it improves their match.
+def carry(field: Field, b0: Scan, mask: Array, seed: int = 0, device: torch.device = CPU) -> tuple[Array, float]:
+    """The field on the grid and at the head position of a one-volume scan, and by how much it improves their match.
 
-    It does not if the field's sign, or the polarity in a sidecar, is wrong.
+    That is negative if the field's sign, or the polarity in a sidecar, is wrong.
     """
     space, rng = Space(b0.data.shape[:3], b0.affine), np.random.default_rng(seed)
     points = space.to_points(sampling.grid_points(space.shape, device))
@@ -81,4 +81,4 @@ def carry(field: Field, b0: Scan, mask: Array, seed: int = 0, device: torch.devi
         step, corrected = register(*placed(rigid), sigmas_mm)
         rigid = rigid @ step
     hz, anatomy = placed(rigid)
-    return hz, corrected >= register(None, anatomy, (3.0, 1.5))[1]
+    return hz, corrected - register(None, anatomy, (3.0, 1.5))[1]

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute.device import CPU, as_float
-from dtidl_bids.compute.filters import gaussian, gradient
+from dtidl_bids.compute.filters import gaussian, gradient, masked_gaussian
 from dtidl_bids.compute.optimise import minimise
 from dtidl_bids.compute.sampling import grid_points, linear, transform
 from dtidl_bids.compute.splines import expand, spline_bases
@@ -25,7 +25,7 @@ from dtidl_bids.registration.template import Channels
 
 SAMPLE_MM = 3.0
 MARGIN_MM = 12.0
-# Blurring spreads a lesion about this far.
+# Masks are seldom drawn to the last voxel.
 LESION_MARGIN_MM = 4.0
 RADIUS_MM = 60.0
 # Starting poses: degrees about x, y and z, and mm up or down.
@@ -114,9 +114,11 @@ class _Pair:
 
     def blurred(self, sigma_mm: float) -> tuple[Tensor, Tensor]:
         """The subject's values at its points, and the template's images."""
-        subject = gaussian(
-            as_float(self.subject.images, self.device), list(sigma_mm / voxel_sizes(self.subject.affine))
-        )
+        images, sigma = as_float(self.subject.images, self.device), list(sigma_mm / voxel_sizes(self.subject.affine))
+        if self.subject.lesion is None:
+            subject = gaussian(images, sigma)
+        else:
+            subject = masked_gaussian(images, as_float(~self.subject.lesion, self.device), sigma)
         values = subject[:, :: self.stride[0], :: self.stride[1], :: self.stride[2]].flatten(1)[:, self.region]
         # Zeros around the template, since a look-up beyond its faces continues them.
         template = gaussian(self.template, list(sigma_mm / voxel_sizes(self.template_affine)))

@@ -1,30 +1,13 @@
 import numpy as np
 import pytest
 
-from dtidl_bids.core.settings import Settings
-from dtidl_bids.inputs.dataset import Dataset
-from dtidl_bids.inputs.discovery import Selection, discover
-from dtidl_bids.pipeline.plan import plan_subject
 from tests.support.datasets import ball, grid, table, write_image, write_series
+from tests.support.plans import chosen, names, plan
 
 AP = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05}
 PA = AP | {"PhaseEncodingDirection": "j"}
 FSL = frozenset({"topup", "eddy"})
 B0 = ball(*table())[..., 0]
-
-
-def plan(root, programs=frozenset(), **settings):
-    dataset = Dataset(root)
-    return plan_subject(dataset, discover(dataset, Selection())[0], Settings(**settings), programs)
-
-
-def names(subject):
-    return {scan.name: len(scan.runs) for scan in subject.scans}
-
-
-def chosen(scan, stage="susceptibility"):
-    (choice,) = scan.choices[stage]
-    return choice
 
 
 def sources(scan):
@@ -97,7 +80,7 @@ def test_a_reversed_series_of_b0_volumes_measures_the_field_and_is_no_scan(bids)
         (PA | {"IntendedFor": "func/sub-01_task-x_bold.nii.gz"}, "IntendedFor names no"),
         (PA | {"B0FieldIdentifier": "stray"}, "B0FieldSource stray"),
         (AP | {"IntendedFor": "dwi/sub-01_dwi.nii.gz"}, "opposite PhaseEncodingDirection"),
-        ({"PhaseEncodingAxis": "j", "IntendedFor": "dwi/sub-01_dwi.nii.gz"}, "lacks PhaseEncodingDirection"),
+        ({"PhaseEncodingAxis": "i", "IntendedFor": "dwi/sub-01_dwi.nii.gz"}, "lacks PhaseEncodingDirection"),
     ],
 )
 def test_an_unused_field_map_is_listed_with_the_reason(bids, sidecar, reason):
@@ -108,9 +91,9 @@ def test_an_unused_field_map_is_listed_with_the_reason(bids, sidecar, reason):
     assert chosen(subject.scans[0]).method == "none"
 
 
-def test_polarity_is_never_guessed_from_a_file_name(bids):
+def test_runs_with_no_phase_axis_stay_apart_and_uncorrected(bids):
     for label in ("AP", "PA"):
-        write_series(bids, f"sub-01_dir-{label}_dwi", sidecar={"PhaseEncodingAxis": "j", "TotalReadoutTime": 0.05})
+        write_series(bids, f"sub-01_dir-{label}_dwi", sidecar={"TotalReadoutTime": 0.05})
     scan = plan(bids).scans[0]
     assert chosen(scan).method == "none"
     assert "sub-01_dir-AP_dwi.nii.gz lacks PhaseEncodingDirection" in scan.warnings[0]

@@ -7,7 +7,7 @@ from dtidl_bids.estimators.fit import fit
 from dtidl_bids.preproc.mask import brain_mask
 from dtidl_bids.registration import template
 from dtidl_bids.registration.nonlinear import register
-from tests.support import scans
+from tests.support import anatomy, scans
 
 pytestmark = pytest.mark.real
 
@@ -47,3 +47,12 @@ def test_a_turned_far_off_head_with_only_its_top_lands_in_the_same_place(head):
 def test_a_head_stored_upside_down_is_not_called_sound(head):
     channels, mni, _ = head
     assert not register(template.Channels(channels.images[..., ::-1], channels.affine), mni).sound
+
+
+def test_a_cavity_that_is_masked_is_not_shrunk(head):
+    channels, mni, whole = head
+    brain, affine = channels.images[0] > 0.5, channels.affine
+    cavity = anatomy.lesion_at(anatomy.lesion_centre(brain, affine), brain.shape, affine)
+    points = apply_affine(affine, np.argwhere(cavity & brain))
+    found = register(template.Channels(channels.images * ~cavity, affine, cavity), mni).warp.forward(points)
+    assert np.linalg.norm(found - whole.warp.forward(points), axis=1).mean() < 2

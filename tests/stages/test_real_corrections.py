@@ -58,12 +58,16 @@ def test_six_directions_are_aligned_and_their_dropouts_flagged_but_kept(run, bid
     assert "too few directions to predict" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("kind", "polarity"), [("phasediff", 1), ("phases", -1), ("fieldmap", -1), ("epi", 1)])
+@pytest.mark.parametrize(
+    ("kind", "polarity"), [("phasediff", 1), ("phases", -1), ("fieldmap", -1), ("epi", 1), ("unsigned", 1)]
+)
 def test_a_field_measured_at_another_head_position_is_carried_over(run, bids, out, head, kind, polarity, capsys):
     field, elsewhere = planting.field_of(head), np.array([2.0, -1.5, 1.0, 0.03, 0.0, -0.03])
     data = np.stack([planting.distorted(head.data[..., n], polarity * planting.READOUT * field) for n in range(13)], -1)
     encoding = {"PhaseEncodingDirection": "j" + "-" * (polarity < 0), "TotalReadoutTime": planting.READOUT}
-    datasets.write_series(bids, "sub-01_dwi", (head.bvals[:13], head.bvecs[:13]), data, head.affine, encoding)
+    unsigned = {"PhaseEncodingAxis": "j", "TotalReadoutTime": planting.READOUT}
+    table = head.bvals[:13], head.bvecs[:13]
+    datasets.write_series(bids, "sub-01_dwi", table, data, head.affine, unsigned if kind == "unsigned" else encoding)
     hz, b0 = planting.moved(field, head, elsewhere), planting.moved(head.data[..., 0], head, elsewhere).clip(0)
     link = {"IntendedFor": "bids::sub-01/dwi/sub-01_dwi.nii.gz"}
 
@@ -89,6 +93,8 @@ def test_a_field_measured_at_another_head_position_is_carried_over(run, bids, ou
             f"dir-{label}_epi": (epi(sign), encoding | {"PhaseEncodingDirection": code})
             for label, sign, code in (("a", 1, "j"), ("b", -1, "j-"))
         },
+        # The run is first taken to be like the later label, which is wrong here.
+        "unsigned": {"dir-a_epi": (epi(1), unsigned), "dir-b_epi": (epi(-1), unsigned)},
     }[kind]
     for name, (image, sidecar) in files.items():
         datasets.write_image(bids, f"sub-01_{name}", image, head.affine, sidecar | link, order="RAS")
@@ -99,6 +105,8 @@ def test_a_field_measured_at_another_head_position_is_carried_over(run, bids, ou
         np.abs(datasets.voxels(out, "*dwiref") - truth)[brain].mean() < 0.4 * np.abs(data[..., 0] - truth)[brain].mean()
     )
     assert "check its sign" not in capsys.readouterr().out
+    assert datasets.sidecar_of(out, "*_fieldmap").get("SignKnown", True) == (kind != "unsigned")
+    assert ("PhaseEncodingDirection" in datasets.sidecar_of(out, "*preproc_dwi")) == (kind != "unsigned")
 
 
 @pytest.mark.validated

@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import requests
 from nibabel.affines import apply_affine
+from scipy import ndimage
 from trx import trx_file_memmap
 
 from dtidl_bids.cli import app
@@ -14,7 +15,7 @@ from dtidl_bids.core.scan import Scan
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.tracts import tracking
 from dtidl_bids.tracts.fibres import Fibres, with_crossings
-from tests.support import atlas, datasets, templates
+from tests.support import anatomy, atlas, datasets, templates
 
 SHIFT = np.array([8.0, -6.0, 4.0])
 
@@ -87,6 +88,21 @@ def test_maps_land_on_each_templates_own_anatomy(demo, out, tmp_path, monkeypatc
         )
         found = image.get_fdata()[tuple(there.T)]
         assert np.corrcoef(found[found > 0], phantom.tensors[phantom.brain][found > 0] @ [1, 0, 0, 1, 0, 1])[0, 1] > 0.7
+        native = datasets.one(out, "sub-demo_model-tensor_param-md_desc-dodti_dwimap.nii.gz")
+        there, back = (datasets.one(out, f"*from-{pair}_*.h5") for pair in (f"dwiref_to-{name}", f"{name}_to-dwiref"))
+        inner = ndimage.binary_erosion(image.get_fdata() > 0, iterations=3)
+        by_itk = anatomy.by_itk(native, there, image.get_filename())
+        np.testing.assert_allclose(by_itk[inner], image.get_fdata()[inner], atol=1e-6)
+        points = apply_affine(phantom.affine, voxels[::200])
+        assert np.abs(anatomy.points_by_itk(there, anatomy.points_by_itk(back, points)) - points).mean() < 0.1
+    points = anatomy.points_by_itk(datasets.one(out, "*from-MNI152NLin2009aSym_*.h5"), points)
+    assert (
+        np.abs(
+            anatomy.points_by_itk(there, points + SHIFT)
+            - anatomy.points_by_itk(datasets.one(out, "*to-MNI152NLin2009aSym_*.h5"), points)
+        ).mean()
+        < 0.5
+    )
 
 
 def test_an_empty_cache_with_no_network_stops_the_plan_with_the_command_that_fills_it(

@@ -25,6 +25,6 @@ def estimate_field(runs: list[Scan], mask: Array, anatomy: Anatomy, device: torc
             raise DataError(f"--sdc-method anat cannot run, as it cannot be aligned to the scan: {found.complaint}")
         lesion = lesion_on(diffusion.mask.shape, diffusion.images.affine, lesions, found.matrix)
         mm = estimate_displacement(diffusion, axis, t1, found.matrix, lesion)
-    margins = [(part.start, length - part.stop) for part, length in zip(diffusion.box, mask.shape, strict=True)]
+    margins = [(part.start, max(length - part.stop, 0)) for part, length in zip(diffusion.box, mask.shape, strict=True)]
     hz = np.pad(mm, margins, mode="edge") / scan.voxel_sizes[axis] / scan.encoding.voxels_per_hz
     return unfold(hz, [scan.encoding]), scan.select(np.flatnonzero(scan.gradients.is_b0)[:1])

@@ -149,12 +149,11 @@ def place(
         return PlacedField(None, b0, doubts=doubts)
     hz = field.hz
     if choice.images[0] is not choice.serves[0]:
-        (hz, helps), coefficients = carry(field, b0, mask, seed, device), None
-        if not helps and choice.guessed:
-            # Labels tell that a pair is opposed, but not which of the two this run is like.
-            turned, helps = carry(replace(field, hz=-field.hz), b0, mask, seed, device)
-            hz = turned if helps else hz
-        if not helps:
+        # Labels tell that a pair is opposed, but not which of the two this run is like.
+        signs = (1, -1) if choice.guessed and choice.serves[0] not in choice.images else (1,)
+        tried = [carry(replace(field, hz=sign * field.hz), b0, mask, seed, device) for sign in signs]
+        (hz, gain), coefficients = max(tried, key=lambda carried: carried[1]), None
+        if gain < 0:
             doubts += (
                 f"The field from {choice.images[0].path.name} makes the b0 match that file's own image less well: "
                 "check its sign, PhaseEncodingDirection, and that both were taken at one shim.",
