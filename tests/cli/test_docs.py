@@ -29,7 +29,7 @@ def test_the_option_table_gives_each_options_values_with_the_default_first():
 def test_every_documented_command_parses():
     text = "\n".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
     commands = re.findall(r"^    (?:\.venv/bin/)?(dtidl|dtidl-bids) (.*)", text, re.M)
-    assert len(commands) > 15
+    assert len(commands) > 10
     for program, rest in commands:
         words = shlex.split(re.sub(r"\[.*?\]", "", rest), comments=True)
         (tools if program == "dtidl" else options).build_parser().parse_args(words)

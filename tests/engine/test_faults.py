@@ -14,7 +14,7 @@ from dtidl_bids.derivatives.records import read_records
 from dtidl_bids.engine.plugins import Budget
 from tests.support import datasets
 from tests.support.datasets import ball, table, write_series
-from tests.support.processes import finish, isolated, start, start_cold, wait_for, workers
+from tests.support.processes import ends, finish, isolated, start, start_cold, wait_for, workers
 
 QUICK = "--skip-preprocessing --nprocs 1 --estimator wlls"
 
@@ -41,7 +41,7 @@ def test_killed_again_and_again_it_ends_with_the_same_files_and_leaves_no_orphan
         process.kill()
         # This returns only when the worker, too, has let go of the streams.
         finish(process)
-        assert not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE
+        assert ends(worker)
         assert not derivatives(out)
     code, printed, _ = finish(start(bids, out, "--nprocs 1"))
     assert code == 0

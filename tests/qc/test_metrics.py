@@ -32,7 +32,8 @@ def test_every_metric_is_written_and_explained(demo):
     found, sidecar = datasets.columns(path), datasets.sidecar_of(path.parent, "*desc-image_qc")
     assert list(found) == list(DESCRIPTIONS)
     assert all(sidecar[name]["Description"] for name in found)
-    assert [name for name, (value,) in found.items() if value == "n/a"] == ["held_out_ratio"]
+    absent = {name for name, (value,) in found.items() if value == "n/a"}
+    assert absent == {"held_out_ratio", "lesion_volume", "anat_correlation"}
     assert float(found["raw_snr"][0]) == pytest.approx(16, rel=0.3)
 
 

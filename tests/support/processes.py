@@ -95,3 +95,15 @@ def wait_for(condition, process):
 
 def workers(process):
     return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
+
+
+def ends(process):
+    """A process closes its streams a moment before the system counts it as ended."""
+    for _ in range(500):
+        try:
+            if process.status() == psutil.STATUS_ZOMBIE:
+                return True
+        except psutil.NoSuchProcess:
+            return True
+        time.sleep(0.01)
+    return False
