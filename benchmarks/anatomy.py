@@ -8,7 +8,7 @@ from nibabel.affines import apply_affine
 
 from benchmarks.common import header, row, run, run_parts, scratch
 from benchmarks.corrections import GEOMETRY
-from benchmarks.tracts import profiles
+from benchmarks.tracts import agreement, profiles
 from dtidl_bids.compute.device import CPU
 from dtidl_bids.core.frames import grid_in_mm
 from dtidl_bids.core.volume import Volume
@@ -95,7 +95,7 @@ def lesion():
     data, affine, *table = datasets.read_series(real.series(HEADS[0]))
     brain = Volume(brain_mask(scan), scan.affine).on_grid(data.shape, affine) > 0.5
     cavity = anatomy.lesion_at(anatomy.lesion_centre(brain, affine), data.shape, affine)
-    header(f"{anatomy.LESION_ML} ml on the left", "right tracts", "least r", "mean absolute difference", "bias", "mm")
+    header(f"{anatomy.LESION_ML} ml on the left", "right tracts", "median r", "mean absolute difference", "bias", "mm")
     with scratch() as folder:
         datasets.write_series(folder / "whole", gradients=tuple(table), data=data, affine=affine)
         planted = anatomy.with_fluid(data, table[0], cavity, brain)
@@ -111,18 +111,9 @@ def lesion():
             ("with its mask", "cavity", f"--derivatives {folder / 'masks'}"),
         ):
             after = profiles(run(folder / dataset, folder, f"--skip-preprocessing {options}"))
-            right = [tract for tract in before if tract.startswith("Right")]
-            pairs = np.array([(after[tract], before[tract]) for tract in right if tract in after])
-            change, least = pairs[:, 0] - pairs[:, 1], min(np.corrcoef(pair)[0, 1] for pair in pairs)
+            right = {tract: values for tract, values in after.items() if tract.startswith("Right")}
             off = np.linalg.norm(anatomy.points_by_itk(to_template, points) - places, axis=1).mean()
-            row(
-                name,
-                f"{len(pairs)} of {len(right)}",
-                least,
-                float(np.abs(change).mean()),
-                f"{change.mean():+.3f}",
-                f"{off:.1f}",
-            )
+            row(name, *agreement(right, before), f"{off:.1f}")
 
 
 if __name__ == "__main__":

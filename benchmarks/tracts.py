@@ -2,7 +2,6 @@
 
 import csv
 import json
-import sys
 import tomllib
 
 import numpy as np
@@ -12,17 +11,8 @@ from dtidl_bids.tracts.rules import SHIPPED, parse_rules, select
 from dtidl_bids.tracts.streamlines import Streamlines
 from tests.support import atlas, datasets, real
 
-STAGE = ("register", "csd", "fibres", "track", "write_tracts")
-ENOUGH = 50
-
-
-def counts(output, source="*"):
-    table = datasets.columns(datasets.one(output, f"{source}_desc-bundles_tractography.tsv"))
-    return {
-        name: int(count)
-        for name, count in zip(table["tractID"], table["streamlines"], strict=True)
-        if name in atlas.CLASSIC
-    }
+STAGE = ("register", "write_registration", "track", "write_tracts")
+WHOLE_BRAINS = ("sherbrooke", "philips_anatomy", "philips_16dir", "philips_moving", "philips_realigned")
 
 
 def profiles(output, source="*"):
@@ -34,85 +24,72 @@ def profiles(output, source="*"):
     return {name: np.array(values) for name, values in found.items() if name in atlas.CLASSIC}
 
 
-def summary(found):
-    return sum(count >= ENOUGH for count in found.values()), ", ".join(
-        f"{n} ({c})" for n, c in found.items() if c < ENOUGH
-    )
+def agreement(ours, theirs):
+    """The tracts that both have: their number, median correlation, mean absolute difference and bias."""
+    pairs = [np.ma.masked_invalid([values, theirs[name]]) for name, values in ours.items() if name in theirs]
+    differences = np.ma.stack([first - second for first, second in pairs])
+    correlation = np.median([np.corrcoef(np.ma.compress_cols(pair))[0, 1] for pair in pairs])
+    return len(pairs), float(correlation), float(np.abs(differences).mean()), f"{differences.mean():+.3f}"
 
 
 def rules():
     lines, labels = atlas.load()
-    chosen = {
-        rule.name: select(rule, Streamlines.of(lines))[0] for rule in parse_rules(tomllib.loads(SHIPPED.read_text()))
-    }
-    scores = {
-        name: atlas.precision_and_recall(chosen[name], labels, pattern) for name, pattern in atlas.CLASSIC.items()
-    }
-    header("tract", "precision", "recall")
-    for name, values in (scores | {"median": np.median(list(scores.values()), axis=0)}).items():
-        row(name, *(f"{value:.2f}" for value in values))
+    shipped = parse_rules(tomllib.loads(SHIPPED.read_text()))
+    chosen = {rule.name: select(rule, Streamlines.of(lines))[0] for rule in shipped}
+    header("waypoints alone, on the atlas", "median precision", "least", "median recall", "least")
+    for title, tracts in (("classic", atlas.CLASSIC), ("further", atlas.FURTHER)):
+        scores = np.array([atlas.precision_and_recall(chosen[name], labels, label) for name, label in tracts.items()])
+        row(title, *(f"{sum_up(column):.2f}" for column in scores.T for sum_up in (np.median, np.min)))
+
+
+def reach():
+    bundles, fewdir = real.yardstick("bundles"), real.yardstick("fewdir")
+    header("scan", "directions", "classic: median reach, least", "median precision, least", "further: reach", "seconds")
+    for dataset, count in (("sherbrooke", 64), ("sherbrooke", 6), ("philips_16dir", 6)):
+        with scratch() as folder:
+            source = real.DATA / dataset
+            if count == 6:
+                scan, source = fewdir.load(real.series(dataset)), folder / "six"
+                six = fewdir.split(scan, 6)[0]
+                fewdir.make(scan, six, scan.data[..., six], source)
+            output = run(source, folder)
+            scores = bundles.score(bundles.compare(*(datasets.one(output, n) for n in ("*param-fa_*.gz", "*.trx"))))
+            seconds = json.loads(datasets.one(output, "*record.json").read_text())["seconds"]
+        classic = [[scores[name].get(key, 0) for name in atlas.CLASSIC] for key in ("reach", "precision")]
+        row(
+            dataset,
+            count,
+            *(f"{np.median(values):.2f}, {min(values):.2f}" for values in classic),
+            f"{np.median([scores[name]['reach'] for name in atlas.FURTHER]):.2f}",
+            round(sum(seconds[step] for step in STAGE)),
+        )
 
 
 def whole():
-    header(
-        "scan",
-        f"of 20 with {ENOUGH} or more",
-        "the others",
-        "Dice distance",
-        "correlation",
-        "stage (s)",
-        "all steps (s)",
-    )
-    for dataset in ("sherbrooke", "philips_moving"):
+    header("scan", "classic tracts found", "all", "the fewest streamlines")
+    for dataset in WHOLE_BRAINS:
         with scratch() as folder:
-            output = run(real.DATA / dataset, folder)
-            record = json.loads(datasets.one(output, "*record.json").read_text())
-            seconds, quality = (
-                record["seconds"],
-                [record["metrics"][name] for name in ("mni_dice_distance", "mni_white_matter_corr")],
-            )
-            row(
-                dataset,
-                *summary(counts(output)),
-                *quality,
-                round(sum(seconds.get(s, 0) for s in STAGE)),
-                round(sum(seconds.values())),
-            )
-            print(seconds, file=sys.stderr)
+            table = datasets.columns(datasets.one(run(real.DATA / dataset, folder), "*bundles_tractography.tsv"))
+        found = {name: int(count) for name, count in zip(table["tractID"], table["streamlines"], strict=True)}
+        row(dataset, *(sum(found[name] > 0 for name in names) for names in (atlas.CLASSIC, found)), min(found.values()))
 
 
 def short():
     fewdir = real.yardstick("fewdir")
     scan = fewdir.load(real.series("sherbrooke"))
-    six, others = fewdir.split(scan, 6)
-    header(
-        "6 directions of sherbrooke",
-        f"of 20 with {ENOUGH} or more",
-        "the others",
-        "median r",
-        "mean absolute difference",
-        "bias",
-    )
+    header("6 directions of sherbrooke", "classic tracts", "median r", "mean absolute difference", "bias")
     with scratch() as folder:
-        for name, volumes in (("six", six), ("others", others)):
+        for name, volumes in zip(("six", "others"), fewdir.split(scan, 6), strict=True):
             fewdir.make(scan, volumes, scan.data[..., volumes], folder / name)
         reference = profiles(run(folder / "others", folder / "reference", "--skip-preprocessing --estimator wlls"))
         for method in ("auto", "wlls"):
             output = run(folder / "six", folder / method, f"--skip-preprocessing --estimator {method}")
-            pairs = [(values, reference[name]) for name, values in profiles(output).items() if name in reference]
-            differences = np.array([ours - theirs for ours, theirs in pairs])
-            correlation = float(np.median([np.corrcoef(*pair)[0, 1] for pair in pairs]))
-            row(
-                method,
-                *summary(counts(output)),
-                correlation,
-                float(np.abs(differences).mean()),
-                f"{differences.mean():+.3f}",
-            )
+            row(method, *agreement(profiles(output), reference))
 
 
 def intraclass(values):
     """ICC(2,1), absolute agreement, of (runs, nodes)."""
+    values = values[:, np.isfinite(values).all(axis=0)]
     runs, nodes = values.shape
     between_nodes, between_runs = runs * values.mean(axis=0).var(ddof=1), nodes * values.mean(axis=1).var(ddof=1)
     rest = values - values.mean(axis=0) - values.mean(axis=1, keepdims=True) + values.mean()
@@ -137,4 +114,4 @@ def repeats():
 
 
 if __name__ == "__main__":
-    run_parts(rules, whole, short, repeats)
+    run_parts(rules, reach, whole, short, repeats)

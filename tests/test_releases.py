@@ -18,6 +18,8 @@ import pytest
 from dtidl_bids.cli import app, options
 from dtidl_bids.demo.dataset import SIX_DIRECTIONS, acquire
 from dtidl_bids.demo.phantom import make_phantom
+from dtidl_bids.derivatives.records import read_records
+from dtidl_bids.qc.cohort import differences
 from tests.support import datasets, interface, templates
 from tests.support.datasets import ball, table, write_image, write_series
 
@@ -142,6 +144,12 @@ def test_its_derivatives_and_ratings_go_through_reports_and_group(release, out):
     metrics = before.select_dtypes("number").columns.difference(["rating", "comment", "reasons"])
     pd.testing.assert_frame_equal(now[metrics], before[metrics])
     assert list(now.loc["sub-ball", ["rating", "comment"]]) == ["reject", "'=no brain"]
+
+
+def test_a_cohort_that_mixes_its_profiles_with_todays_is_warned_of(release):
+    (then,) = (record.facts() for record in read_records(release.folder / "then", "brain"))
+    now = then | {"steps": [step | {"Nodes": "anatomical"} for step in then["steps"]]}
+    assert list(differences([then, now])["Profile methods"]) == ["end to end", "anatomical"]
 
 
 def test_its_weights_give_the_maps_that_they_gave(release):

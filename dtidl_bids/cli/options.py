@@ -114,7 +114,8 @@ def _add_methods(group: argparse._ArgumentGroup) -> None:
     add("--noddi", choices=("auto", *NODDI_METHODS, "none"), default="auto", help="needs two or more shells")
     add_diffusivities(group)
     add("--weights", nargs="+", action="extend", type=named_weights, metavar="NAME=FILE", help="a site's own weights")
-    add("--tract-rules", type=_path, metavar="FILE", help="tracts to find in place of AFQ's (TOML)")
+    add("--tract-rules", type=_path, metavar="FILE", help="tracts to find in place of the shipped ones (TOML)")
+    add("--tract-formats", nargs="+", choices=("trx", "tck", "trk"), default=["trx"], help="TRX is always written")
     add("--connectome-labels", type=_path, metavar="FILE", help="a label image in MNI space, for a connectome")
     add("--output-spaces", nargs="+", default=[], metavar="SPACE", help="T1w, or such as MNI152NLin2009cAsym:res-2")
     add("--stop-after", choices=("tracts", "maps", "preproc"), default="tracts")
@@ -174,6 +175,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     for name, stages in needs.items():
         if getattr(arguments, name) and arguments.stop_after not in stages:
             raise UsageError(f"--stop-after {arguments.stop_after} contradicts --{name.replace('_', '-')}")
+    if {*arguments.tract_formats} - {"trx"} and arguments.stop_after != "tracts":
+        raise UsageError(f"--stop-after {arguments.stop_after} contradicts --tract-formats")
     for option, asked in (
         ("--sdc-method anat", arguments.sdc_method == "anat"),
         ("--output-spaces T1w", T1W in arguments.output_spaces),

@@ -10,7 +10,7 @@ from numba import float32, uintp
 from dtidl_bids.base.types import Array
 
 
-def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -20,7 +20,7 @@ def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @numba.njit(inline="always")
-def _cell(position: float, last: int) -> tuple[Any, Any, Any]:
+def cell(position: Any, last: int) -> tuple[Any, Any, Any]:
     """The voxels below and above, and the share of the upper. A coordinate that is not a number counts as 0."""
     held: Any = min(position, float32(last)) if position > 0 else float32(0)
     # Unsigned, so that indexing need not test for negative numbers.
@@ -28,14 +28,14 @@ def _cell(position: float, last: int) -> tuple[Any, Any, Any]:
     return below, min(below + uintp(1), uintp(last)), held - float32(below)
 
 
-@_kernel
+@kernel
 def linear(volumes: Array, points: Array, values: Array, slopes: Array) -> None:
     """Fills (channels, count) values and, unless it is empty, their (3, channels, count) derivatives."""
     last = volumes.shape[1] - 1, volumes.shape[2] - 1, volumes.shape[3] - 1
     for n in range(points.shape[1]):
-        x, x1, u = _cell(points[0, n], last[0])
-        y, y1, v = _cell(points[1, n], last[1])
-        z, z1, w = _cell(points[2, n], last[2])
+        x, x1, u = cell(points[0, n], last[0])
+        y, y1, v = cell(points[1, n], last[1])
+        z, z1, w = cell(points[2, n], last[2])
         for c in range(len(volumes)):
             a, b, d, e = volumes[c, x, y, z], volumes[c, x, y1, z], volumes[c, x1, y, z], volumes[c, x1, y1, z]
             da, db = volumes[c, x, y, z1] - a, volumes[c, x, y1, z1] - b
@@ -57,15 +57,15 @@ def _taps(t: Any) -> tuple[Any, Any, Any, Any]:
     return sixth * rest * rest * rest, second, third, sixth * t * t * t
 
 
-@_kernel
+@kernel
 def cubic(coefficients: Array, points: Array) -> Array:
     """The spline's coefficients reach one place before the first voxel and two after the last."""
     values, (nx, ny, nz) = np.empty(points.shape[1], np.float32), coefficients.shape
     for n in range(len(values)):
         (x, _, u), (y, _, v), (z, _, w) = (
-            _cell(points[0, n], nx - 4),
-            _cell(points[1, n], ny - 4),
-            _cell(points[2, n], nz - 4),
+            cell(points[0, n], nx - 4),
+            cell(points[1, n], ny - 4),
+            cell(points[2, n], nz - 4),
         )
         along_x, along_y, along_z, total = _taps(u), _taps(v), _taps(w), float32(0)
         for i in range(4):

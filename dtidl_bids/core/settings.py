@@ -35,3 +35,4 @@ class Settings:
     random_seed: int = 0
     anat_modality: str = "auto"
     derivatives: tuple[Path, ...] = ()
+    tract_formats: tuple[str, ...] = ("trx",)

@@ -1,5 +1,6 @@
-"""A simulated brain: the tissue of nilearn's ICBM152 template, with tracts drawn as curves in MNI mm."""
+"""A simulated brain: the tissue of nilearn's ICBM152 template, with tracts drawn along the cores of the shipped rules."""
 
+import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,35 +8,16 @@ from typing import Any
 import numpy as np
 from nilearn import datasets
 from scipy import ndimage
-from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.core.tensor import IDENTITY, dyads
+from dtidl_bids.tracts.courses import MIRROR
+from dtidl_bids.tracts.rules import SHIPPED, parse_rules
 
 FIELD_OF_VIEW_MM = np.array([168, 204, 162])
 CENTRE_MM = np.array([0, -17, 8])
 TRACT_RADIUS_MM = 4.5
-# Of the left hemisphere; the right is its mirror image.
-PAIRED = {
-    "corticospinal": [(-5, -32, -48), (-8, -24, -32), (-13, -19, -16), (-21, -16, 2), (-25, -20, 22), (-20, -26, 62)],
-    "anterior thalamic": [(-8, -20, 6), (-12, -4, 6), (-18, 12, 7), (-23, 28, 11), (-25, 48, 14)],
-    "cingulate cingulum": [(-9, -50, 22), (-8, -38, 35), (-7, -15, 38), (-7, 8, 35), (-8, 27, 23), (-8, 37, 10)],
-    "hippocampal cingulum": [(-14, -46, 2), (-21, -37, -9), (-24, -26, -19), (-26, -10, -31)],
-    "fronto-occipital": [(-22, -88, 0), (-32, -63, 2), (-36, -40, -2), (-34, -15, -7), (-27, 10, -4), (-27, 48, -2)],
-    "inferior longitudinal": [(-30, -85, -9), (-40, -60, -9), (-44, -35, -13), (-44, -12, -21), (-42, 12, -33)],
-    "superior longitudinal": [(-40, -58, 42), (-34, -37, 38), (-33, -14, 37), (-34, 6, 35), (-36, 20, 32)],
-    "arcuate": [(-44, 12, 20), (-38, -10, 26), (-38, -34, 27), (-40, -46, 16), (-45, -46, 3), (-55, -38, -8)],
-    "uncinate": [(-33, 14, -33), (-34, 2, -24), (-30, 3, -14), (-23, 16, -13), (-18, 32, -13), (-14, 48, -15)],
-}
-# From the left end to the midline.
-CALLOSAL = {
-    "forceps minor": [(-13, 56, 6), (-15, 40, 6), (-9, 29, 6), (0, 25, 6)],
-    "front": [(-14, 22, 50), (-16, 16, 34), (-9, 12, 25), (0, 11, 22)],
-    "motor": [(-12, -12, 62), (-16, -11, 42), (-9, -10, 30), (0, -10, 26)],
-    "parietal": [(-16, -48, 58), (-18, -37, 40), (-9, -30, 27), (0, -28, 23)],
-    "forceps major": [(-16, -92, 12), (-25, -68, 14), (-17, -47, 16), (0, -38, 13)],
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +69,12 @@ def _template(load: Callable[..., Any], affine: Array, shape: tuple[int, ...]) -
 
 def _tracts(points: Array) -> Array:
     """The sum of the dyads of the tracts that pass through each point, along LAS axes."""
-    mirror = np.array([-1, 1, 1])
-    curves = [np.array(knots) * side for knots in PAIRED.values() for side in (1, mirror)]
-    curves += [np.r_[knots, (np.array(knots) * mirror)[-2::-1]] for knots in CALLOSAL.values()]
-    total, along = np.zeros((len(points), 6)), np.linspace(0, 1, 200)
-    for knots in curves:
-        lengths = np.r_[0, np.linalg.norm(np.diff(knots, axis=0), axis=1).cumsum()]
-        curve = make_interp_spline(lengths / lengths[-1], knots.astype(float))
-        tangents = curve(along, nu=1) * mirror
-        distance, nearest = KDTree(curve(along)).query(points, distance_upper_bound=2 * TRACT_RADIUS_MM)
+    total = np.zeros((len(points), 6))
+    for rule in parse_rules(tomllib.loads(SHIPPED.read_text())):
+        assert rule.corridor
+        curve = rule.corridor.line(200)
+        tangents = np.gradient(curve, axis=0) * MIRROR
+        distance, nearest = KDTree(curve).query(points, distance_upper_bound=2 * TRACT_RADIUS_MM)
         near = np.isfinite(distance)
         along_tract = dyads(tangents / np.linalg.norm(tangents, axis=1, keepdims=True))[nearest[near]]
         total[near] += np.exp(-((distance[near, None] / (1.2 * TRACT_RADIUS_MM)) ** 4)) * along_tract

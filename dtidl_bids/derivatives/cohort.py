@@ -12,7 +12,7 @@ from dtidl_bids.derivatives.names import figure_name, figures_folder, scan_folde
 from dtidl_bids.derivatives.records import Record
 from dtidl_bids.inputs.names import stem
 from dtidl_bids.qc.cohort import PLOTTED_COLUMNS, Profiles
-from dtidl_bids.tracts.bundles import NODES
+from dtidl_bids.tracts.profiles import NODES
 
 
 def read_thumbnail(output: Path, record: Record) -> bytes | None:

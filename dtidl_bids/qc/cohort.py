@@ -7,6 +7,7 @@ import numpy as np
 
 from dtidl_bids.base.types import Array, Json
 from dtidl_bids.qc.verdict import LIMITS, judge, outliers
+from dtidl_bids.tracts.profiles import END_TO_END
 
 # Column of the profiles: its label and factor.
 PLOTTED_COLUMNS = {
@@ -66,6 +67,9 @@ def differences(records: list[Json]) -> dict[str, dict[str, list[str]]]:
             ),
             "Versions": record["version"],
         }
+        for step in record["steps"]:
+            if step["Step"] == "tracts" and step["Method"] != "none":
+                facts["Profile methods"] = step.get("Nodes", END_TO_END)
         for topic, variant in facts.items():
             topics.setdefault(topic, {}).setdefault(variant, []).append(record["name"])
     return {topic: variants for topic, variants in topics.items() if len(variants) > 1}

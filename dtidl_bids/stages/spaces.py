@@ -29,6 +29,7 @@ from dtidl_bids.stages.series import CORRECTED
 from dtidl_bids.stages.stage import Stage
 from dtidl_bids.stages.template import Placement, obstacle, registered
 from dtidl_bids.tracts import bundles
+from dtidl_bids.tracts.profiles import sample
 
 SPACES = Key[tuple[OutputSpace, ...]]("spaces")
 
@@ -103,7 +104,7 @@ def _write_maps(
     for estimate in estimates:
         for (model, name), volume in estimate.scalars().items():
             moved, method = np.zeros(inside.shape, dtype=np.float32), estimate.choice.method
-            moved[inside] = bundles.sample(volume, mask.data, mask.affine, points[inside])
+            moved[inside] = sample(volume, mask.data, mask.affine, points[inside])
             sidecar = map_sidecar(name, method, estimate.details) | about
             write_volume(staging_folder(), map_name(source, name, method, model), moved, affine, sidecar)
 

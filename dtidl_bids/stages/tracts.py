@@ -1,62 +1,54 @@
-"""Tracking, naming tracts, their profiles, and the connectome."""
+"""Named tracts and their profiles."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import torch
 
 from dtidl_bids.base.errors import DataError, blaming
 from dtidl_bids.base.types import Array, Json
+from dtidl_bids.compute.device import CPU, map_chunks
 from dtidl_bids.core.settings import Settings
-from dtidl_bids.core.tensor import decompose
 from dtidl_bids.derivatives import tractometry
 from dtidl_bids.derivatives.results import Results
 from dtidl_bids.engine.graph import Key, Named
-from dtidl_bids.estimators.fit import fit
+from dtidl_bids.estimators.maps import TensorMaps, tensors_of
 from dtidl_bids.inputs.images import read_image
 from dtidl_bids.inputs.scans import ScanFiles
 from dtidl_bids.inputs.text import read_toml, to_number
-from dtidl_bids.reports.blocks import folded_table, heading, picture
-from dtidl_bids.reports.tracts import profile_plot, tract_gallery
+from dtidl_bids.qc.metrics import Metrics
+from dtidl_bids.reports.blocks import folded_table, heading, note, picture
+from dtidl_bids.reports.figures import as_jpeg
+from dtidl_bids.reports.mosaic import backdrop
+from dtidl_bids.reports.tracts import by_kind, tract_row
+from dtidl_bids.stages import whole_brain
 from dtidl_bids.stages.choice import Choice, Request
 from dtidl_bids.stages.estimates import ESTIMATES, Estimate
 from dtidl_bids.stages.graph import Output, ScanGraph, staging_folder
 from dtidl_bids.stages.masks import LESION
-from dtidl_bids.stages.series import CORRECTED, Corrected
 from dtidl_bids.stages.stage import Stage
 from dtidl_bids.stages.template import Placement, obstacle, registered
-from dtidl_bids.tracts import bundles, connectome, tracking
-from dtidl_bids.tracts.fibres import CSD_MIN_DIRECTIONS, Fibres, csd_shell, with_crossings
+from dtidl_bids.tracts import bundles, connectome, guided, tracking
+from dtidl_bids.tracts.bundles import MISSING, UNSEEN, Tract
+from dtidl_bids.tracts.profiles import ANATOMICAL, END_TO_END, method_of
 from dtidl_bids.tracts.rules import SHIPPED, Rule, parse_rules
-from dtidl_bids.tracts.streamlines import Streamlines
+from dtidl_bids.tracts.streamlines import Tractogram
 
 NAME = "tracts"
-_SENTENCES = (
-    "The scan was registered to the ICBM152 2009a template [fonov2011]. Streamlines were tracked with DIPY "
-    "[garyfallidis2014] along {}, sorted into tracts by waypoint rules, cleaned, and sampled at 100 nodes as in AFQ "
-    "[yeatman2012]."
-)
-METHODS = {
-    "tensor": _SENTENCES.format("the principal directions"),
-    "csd": _SENTENCES.format(
-        "the principal directions and, at crossings, the peaks of constrained spherical deconvolution [tournier2007]"
-    ),
-}
+GUIDED = "guided"
 RULES = Key[tuple[Rule, ...]]("rules")
+TRACTS = Key[list[Tract]]("tracts")
 
 
-@dataclass(frozen=True, eq=False)
-class Tractogram:
-    in_scanner: Streamlines
-    in_template: Streamlines
-    placement: Placement
+def _rules(settings: Settings) -> tuple[Rule, ...]:
+    with blaming(path := settings.tract_rules or SHIPPED):
+        rules = parse_rules(read_toml(path))
+        if {"tck", "trk"} & {*settings.tract_formats} and len({tractometry.label(r.name) for r in rules}) < len(rules):
+            raise DataError("two of its tracts' names have the same letters and digits, and would share a file")
+        return rules
 
 
 def prepare(settings: Settings, shared: Named) -> None:
-    with blaming(path := settings.tract_rules or SHIPPED):
-        shared[RULES] = parse_rules(read_toml(path))
+    shared[RULES] = _rules(settings)
     if labels := settings.connectome_labels:
         with blaming(labels):
             if (image := read_image(labels)[0]).shape[3] != 1:
@@ -65,61 +57,84 @@ def prepare(settings: Settings, shared: Named) -> None:
 
 
 def choose(request: Request) -> list[Choice]:
-    settings, table = request.settings, request.scan.gradients
+    """The method is `guided`, that of whole-brain tracking, or both with a plus between."""
+    settings = request.settings
     if settings.stop_after != "tracts":
         return []
-    if why := obstacle(
-        request.scan, {"--tract-rules": settings.tract_rules, "--connectome-labels": settings.connectome_labels}
-    ):
+    asked = {
+        "--tract-rules": settings.tract_rules,
+        "--connectome-labels": settings.connectome_labels,
+        "--tract-formats": {*settings.tract_formats} - {"trx"},
+    }
+    if why := obstacle(request.scan, asked):
         return [Choice("none", why)]
-    if (shell := csd_shell(table)) is None:
-        return [Choice("tensor", f"no shell has the {CSD_MIN_DIRECTIONS} directions that show crossing fibres")]
-    return [Choice("csd", f"{len(shell)} volumes at b = {table.bvals[shell].mean():.0f} show crossing fibres")]
+    cores = [bool(rule.corridor) for rule in _rules(settings)] if settings.tract_rules else [True]
+    parts = [Choice(GUIDED, "each tract is tracked in its own corridor")] if any(cores) else []
+    if settings.connectome_labels or not all(cores):
+        parts.append(whole_brain.choose(request.scan.gradients))
+    return [Choice("+".join(part.method for part in parts), "; ".join(part.reason for part in parts))]
+
+
+def methods(entry: Json, metrics: Metrics) -> str:
+    if entry["Method"] == "none":
+        return ""
+    sentences = ["The scan was registered to the ICBM152 2009a template [fonov2011]."]
+    sentences += [whole_brain.METHODS.get(method, "") for method in entry["Method"].split("+")]
+    if GUIDED in entry["Method"]:
+        sentences.append(
+            "Each tract was tracked probabilistically within its corridor in the template, by tensor deflection "
+            "[lazar2003], and sampled at 100 nodes fixed in the template, adapted from AFQ [yeatman2012]."
+        )
+    else:
+        sentences.append(
+            "They were sorted by waypoint rules, cleaned, and sampled at 100 nodes as in AFQ [yeatman2012]."
+        )
+    return " ".join(filter(None, sentences))
 
 
 def build(graph: ScanGraph, choice: Choice) -> None:
-    scan, estimates, placement = graph.scan, graph[ESTIMATES], registered(graph)
-    if choice.method == "csd":
-        fibres = graph.step("csd", fibres_by_csd, corrected=graph[CORRECTED], estimate=estimates[0])
-    else:
-        fibres = graph.step("fibres", fibres_of_tensor, estimate=estimates[0], affine=scan.runs[0].affine)
-    tracked = graph.step("track", track, fibres=fibres, placement=placement, seed=graph.seed)
+    estimates, placement, last = graph[ESTIMATES], registered(graph), choice.method.rpartition("+")[2]
+    graph[TRACTS] = graph.step(
+        "track",
+        find_tracts,
+        rules=graph[RULES],
+        estimate=estimates[0],
+        placement=placement,
+        tractogram=None if last == GUIDED else whole_brain.tracked(graph, last, placement),
+        seed=graph.seed,
+    )
     output = graph.output(
         NAME,
         write_tracts,
-        scan=scan,
+        scan=graph.scan,
         choice=choice,
         rules=graph[RULES],
-        tracked=tracked,
+        tracts=graph[TRACTS],
+        placement=placement,
         estimates=estimates,
         lesion=graph.get(LESION),
+        formats=graph.settings.tract_formats,
     )
     graph.revise(output)
-    if labels := graph.settings.connectome_labels:
-        graph.output("connectome", write_connectome, scan=scan, atlas=labels, tracked=tracked, estimate=estimates[0])
 
 
-def fibres_of_tensor(estimate: Estimate, affine: Array) -> Fibres:
-    fa, _, v1 = estimate.directional()
-    return Fibres(v1[..., None, :], fa, affine)
+def find_tracts(
+    rules: tuple[Rule, ...], estimate: Estimate, placement: Placement, tractogram: Tractogram | None, seed: int
+) -> list[Tract]:
+    if not placement.registration.sound:
+        return []
+    assert isinstance(estimate.maps, TensorMaps)
+    terrain = guided.Terrain.of(tensors_of(estimate.maps), placement.mask, placement.affine)
 
+    def find(rule: Rule) -> Tract:
+        if not bundles.in_view(rule, placement.seen, placement.unseen):
+            return Tract.absent(rule.name, UNSEEN)
+        if rule.corridor:
+            return bundles.follow(rule, terrain, placement.registration.warp, seed)
+        assert tractogram
+        return bundles.recognise(rule, tractogram)
 
-def fibres_by_csd(corrected: Corrected, estimate: Estimate) -> Fibres:
-    scan, eigenvalues = corrected.scan, np.zeros((*corrected.mask.shape, 3))
-    # SuperDTI gives no tensor to take the shape from.
-    tensors = getattr(estimate.maps, "tensor", None)
-    tensors = fit(scan, corrected.mask).tensor if tensors is None else tensors
-    assert tensors is not None
-    eigenvalues[corrected.mask] = decompose(tensors[corrected.mask])[0]
-    return with_crossings(fibres_of_tensor(estimate, scan.affine), scan, eigenvalues)
-
-
-def track(fibres: Fibres, placement: Placement, seed: int) -> Tractogram:
-    """Nothing is tracked after a failed registration, since no streamline could be named."""
-    found = (
-        tracking.track(fibres, seed, torch.get_num_threads()) if placement.registration.sound else Streamlines.of([])
-    )
-    return Tractogram(found, Streamlines(placement.registration.warp.forward(found.points), found.counts), placement)
+    return list(map_chunks(find, rules, CPU))
 
 
 def _profile_columns(estimates: list[Estimate]) -> tuple[dict[str, Array], dict[str, str]]:
@@ -138,41 +153,30 @@ def write_tracts(
     scan: ScanFiles,
     choice: Choice,
     rules: tuple[Rule, ...],
-    tracked: Tractogram,
+    tracts: list[Tract],
+    placement: Placement,
     estimates: list[Estimate],
     lesion: Array | None,
+    formats: tuple[str, ...],
 ) -> Output:
-    placement = tracked.placement
     if not placement.registration.sound:
         return Output(
             [f"No tracts are named: {placement.failure}."], entry=Choice("none", placement.failure).entry(NAME)
         )
-    tracts = bundles.recognise(rules, tracked.in_scanner, tracked.in_template, placement.unseen, placement.seen)
-    maps, methods = _profile_columns(estimates)
-    profiles = {
-        t.name: bundles.profiles(t, maps, placement.mask, placement.affine) for t in tracts if len(t.streamlines)
+    mask, affine, (maps, makers) = placement.mask, placement.affine, _profile_columns(estimates)
+    profiles = {tract.name: tract.nodes.profiles(maps, mask, affine) for tract in tracts if tract.nodes}
+    step, folder = choice.entry(NAME) | {"Nodes": method_of([rule.corridor for rule in rules])}, staging_folder()
+    sidecar = placement.sidecar(scan) | {
+        "Plan": [step],
+        "Seeds": guided.COURSES * guided.SEEDS if GUIDED in choice.method else tracking.SEEDS,
+        "NodePlacement": {rule.name: ANATOMICAL if rule.corridor else END_TO_END for rule in rules},
     }
-    step, folder = choice.entry(NAME), staging_folder()
-    sidecar = placement.sidecar(scan) | {"Plan": [step], "Seeds": tracking.SEEDS}
-    tractometry.write_bundles(folder, scan.name, tracts, placement.mask, placement.affine, lesion, sidecar)
-    tractometry.write_profiles(folder, scan.name, profiles, methods, sidecar)
-    absent = {
-        status: [t.name for t in tracts if t.status == status] for status in ("missing", "outside the field of view")
-    }
+    tractometry.write_bundles(folder, scan.name, tracts, mask.shape, affine, lesion, sidecar)
+    tractometry.write_single_tracts(folder, scan.name, tracts, mask.shape, affine, formats)
+    tractometry.write_profiles(folder, scan.name, profiles, makers, sidecar)
+    absent = {status: [t.name for t in tracts if t.status == status] for status in (MISSING, UNSEEN)}
     warnings = [f"Tracts {status}: {', '.join(names)}." for status, names in absent.items() if names]
-    return Output(
-        warnings, metrics={"tracts_found": len(profiles), "tracts_missing": len(absent["missing"])}, entry=step
-    )
-
-
-def write_connectome(scan: ScanFiles, atlas: Path, tracked: Tractogram, estimate: Estimate) -> Output:
-    placement = tracked.placement
-    placement.require_sound("--connectome-labels")
-    streamlines, (labels, affine) = tracked.in_scanner, read_image(atlas)
-    fa = np.nan_to_num(bundles.sample(estimate.directional()[0], placement.mask, placement.affine, streamlines.points))
-    found = connectome.connect(tracked.in_template, streamlines.mean(fa), labels[..., 0], affine)
-    tractometry.write_connectome(staging_folder(), scan.name, found, placement.sidecar(scan) | {"Labels": atlas.name})
-    return Output()
+    return Output(warnings, metrics={"tracts_found": len(profiles), "tracts_missing": len(absent[MISSING])}, entry=step)
 
 
 def report(results: Results) -> Iterator[Json]:
@@ -181,15 +185,11 @@ def report(results: Results) -> Iterator[Json]:
     yield heading("Tracts")
     if trx := results.path("desc-bundles_tractography.trx"):
         lines, nodes = tractometry.read_bundles(trx), results.table("desc-profiles_tractography.csv")
-        fa, found = (
-            np.array([*map(to_number, nodes["dti_fa"])], dtype=float),
-            [n for n in table["tractID"] if n in lines],
-        )
-        yield picture(
-            "Streamlines, coloured by direction",
-            tract_gallery({name: lines[name] for name in found}, results.mask, results.affine),
-        )
-        yield picture("FA along each tract", profile_plot({name: fa[nodes["tractID"] == name] for name in found}, "FA"))
+        fa, under = np.array([*map(to_number, nodes["dti_fa"])], dtype=float), backdrop(results)[0]
+        profiles = {name: fa[nodes["tractID"] == name] for name in lines}
+        yield note("Streamlines, coloured by direction, and FA along each tract. A gap is where a tract stops short.")
+        for kind, names in by_kind(name for name in table["tractID"] if name in lines).items():
+            yield picture(kind, as_jpeg(tract_row({n: lines[n] for n in names}, profiles, under, results.affine)))
     forms = {
         "length": ("length (mm)", ".1f"),
         "volume": ("volume (ml)", ".1f"),
@@ -207,4 +207,4 @@ def report(results: Results) -> Iterator[Json]:
     )
 
 
-STAGE = Stage(NAME, choose, build, METHODS, report, prepare)
+STAGE = Stage(NAME, choose, build, methods, report, prepare)

@@ -34,7 +34,11 @@ class Fibres:
 
     @cached_property
     def typical_fa(self) -> float:
-        return float(np.percentile(self.fa[self.fa > 0], 75))
+        return typical_fa(self.fa)
+
+
+def typical_fa(fa: Array) -> float:
+    return float(np.percentile(fa[fa > 0], 75))
 
 
 def csd_shell(gradients: Gradients) -> Array | None:

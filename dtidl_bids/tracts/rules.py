@@ -9,16 +9,19 @@ import numpy as np
 
 from dtidl_bids.base.errors import DataError
 from dtidl_bids.base.types import Array, Json
+from dtidl_bids.tracts.courses import Corridor, Knots
 from dtidl_bids.tracts.streamlines import Streamlines
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).with_name("rules.toml")
 # Half the thickness of a plane: streamlines with points up to 3 mm apart cannot step over it.
 PLANE_MM = 1.5
 # How far a streamline of one hemisphere may stray over the midline, which registration places only so well.
 MIDLINE_MM = 3.0
 FAR_MM = 1000.0
-KEYS = {"paired", "through", "avoid", "start", "end", "length", "axis", "crosses_midline"}
+RADIUS_MM = 8.0
+CORRIDOR_KEYS = {"core", "start_fan", "end_fan", "radius", "commissure"}
+KEYS = {"paired", "through", "avoid", "start", "end", "length", "axis", "crosses_midline", *CORRIDOR_KEYS}
 
 
 @dataclass(frozen=True)
@@ -46,17 +49,19 @@ class Rule:
     length: tuple[float, float]
     axis: int | None
     crosses_midline: bool | None
+    corridor: Corridor | None
 
     def mirrored(self, name: str) -> "Rule":
         through, avoid = (tuple(box.mirrored() for box in boxes) for boxes in (self.through, self.avoid))
         start, end = (box and box.mirrored() for box in (self.start, self.end))
-        return replace(self, name=name, through=through, avoid=avoid, start=start, end=end)
+        corridor = self.corridor and self.corridor.mirrored()
+        return replace(self, name=name, through=through, avoid=avoid, start=start, end=end, corridor=corridor)
 
 
 def parse_rules(content: Json) -> tuple[Rule, ...]:
     entries, rules = dict(content), list[Rule]()
-    if (version := entries.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise DataError(f"its format_version is {version}, and this release reads {FORMAT_VERSION}")
+    if (version := entries.pop("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
+        raise DataError(f"its format_version is {version}, and this release reads 1 to {FORMAT_VERSION}")
     for name, entry in entries.items():
         try:
             rule = _rule(name, entry)
@@ -79,13 +84,46 @@ def _rule(name: str, entry: Any) -> Rule:
         raise ValueError(f"{min(unknown)!r} is not one of {', '.join(sorted(KEYS))}")
     if entry.get("axis") not in (None, "x", "y", "z"):
         raise ValueError('axis must be "x", "y" or "z"')
-    if not all(isinstance(entry.get(key, False), bool) for key in ("paired", "crosses_midline")):
-        raise ValueError("paired and crosses_midline must be true or false")
+    if not all(isinstance(entry.get(key, False), bool) for key in ("paired", "crosses_midline", "commissure")):
+        raise ValueError("paired, crosses_midline and commissure must be true or false")
     through, avoid = (tuple(map(_box, entry.get(key, []))) for key in ("through", "avoid"))
     start, end = (_box(entry[key]) if key in entry else None for key in ("start", "end"))
     axis = "xyz".index(entry["axis"]) if "axis" in entry else None
     crosses = entry.get("crosses_midline", False if entry.get("paired") else None)
-    return Rule(name, through, avoid, start, end, _span(entry.get("length", [0, FAR_MM])), axis, crosses)
+    corridor = _corridor(entry, through) if entry.keys() & CORRIDOR_KEYS else None
+    return Rule(name, through, avoid, start, end, _span(entry.get("length", [0, FAR_MM])), axis, crosses, corridor)
+
+
+def _corridor(entry: Json, through: tuple[Box, ...]) -> Corridor:
+    if "core" not in entry:
+        raise ValueError(f"{min(entry.keys() & CORRIDOR_KEYS)} needs a core")
+    if not 1 <= (radius := float(entry.get("radius", RADIUS_MM))) <= 50:
+        raise ValueError("radius must be from 1 to 50 mm")
+    start, end = (tuple(map(_knots, entry.get(key, []))) for key in ("start_fan", "end_fan"))
+    corridor = Corridor(_knots(entry["core"]), start, end, radius, entry.get("commissure", False))
+    if corridor.commissure and (start or entry.get("paired") or corridor.core[0][0] or corridor.core[-1][0] >= 0):
+        raise ValueError(
+            "a commissure's core runs from x = 0 to the left, and it is neither paired nor has a start_fan"
+        )
+    corridor.fork()
+    core = Streamlines.of([corridor.line()])
+    passages = np.concatenate([core.mean_position(box.holds(core.points)) for box in through])
+    if np.isnan(passages).any() or (np.diff(passages) < 0).any():
+        raise ValueError("its core must pass the regions of `through`, in their order")
+    return corridor
+
+
+def _knots(points: Any) -> Knots:
+    complaint = ValueError(f"{points!r} is not a line of two or more points such as [[-8, -24, -32], [-25, -20, 22]]")
+    try:
+        knots = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        raise complaint from None
+    if knots.shape[1:] != (3,) or len(knots) < 2 or not (np.abs(knots) < FAR_MM).all():
+        raise complaint
+    if not np.diff(knots, axis=0).any(axis=1).all():
+        raise ValueError(f"{points!r} repeats a point")
+    return tuple(map(tuple, knots.tolist()))
 
 
 def _box(region: Any) -> Box:
@@ -106,6 +144,8 @@ def _span(value: Any) -> tuple[float, float]:
 
 def select(rule: Rule, streamlines: Streamlines) -> tuple[Array, Array]:
     """The numbers of the streamlines that obey a rule, and for each whether it must be reversed to run its way."""
+    if not len(streamlines):
+        return np.zeros(0, dtype=int), np.zeros(0, dtype=bool)
     lowest, highest = streamlines.bounds
     possible = (streamlines.lengths >= rule.length[0]) & (streamlines.lengths <= rule.length[1])
     for box in rule.through:

@@ -20,6 +20,11 @@ class Streamlines:
         points = np.concatenate([np.zeros((0, 3), np.float32), *lines], dtype=np.float32)
         return cls(points, np.array([len(line) for line in lines], dtype=int))
 
+    @classmethod
+    def join(cls, parts: Iterable["Streamlines"]) -> "Streamlines":
+        parts = [cls.of([]), *parts]
+        return cls(np.concatenate([part.points for part in parts]), np.concatenate([part.counts for part in parts]))
+
     def __len__(self) -> int:
         return len(self.counts)
 
@@ -64,9 +69,31 @@ class Streamlines:
         found = self.mean(chosen.astype(float))
         return self.mean(self.positions() * chosen) / np.where(found > 0, found, np.nan)
 
+    def finer(self, parts: int) -> "Streamlines":
+        """With each step cut into equal parts."""
+        steps = np.roll(self._steps(), -1, axis=0)
+        points = self.points[:, None] + steps[:, None] * (np.arange(parts, dtype=np.float32) / parts)[:, None]
+        kept = np.ones(points.shape[:2], dtype=bool)
+        kept[self.starts + self.counts - 1, 1:] = False
+        return Streamlines(points[kept], (self.counts - 1) * parts + 1)
+
+    def tangents(self, numbers: Array) -> Array:
+        """Unit vectors, at the points of these numbers."""
+        later = numbers + np.isin(numbers, self.starts)
+        steps = self.points[later] - self.points[later - 1]
+        return steps / np.linalg.norm(steps, axis=1, keepdims=True).clip(1e-9)
+
     def take(self, numbers: Array, reverse: Array | None = None) -> "Streamlines":
         counts = self.counts[numbers]
         within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         if reverse is not None:
             within = np.where(np.repeat(reverse, counts), np.repeat(counts, counts) - 1 - within, within)
         return Streamlines(self.points[np.repeat(self.starts[numbers], counts) + within], counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Tractogram:
+    """The same streamlines in two frames."""
+
+    in_scanner: Streamlines
+    in_template: Streamlines

@@ -8,7 +8,7 @@ from scipy import ndimage
 from dtidl_bids.core.frames import grid_in_mm
 from dtidl_bids.derivatives.transforms import write_rigid, write_warps
 from dtidl_bids.registration.nonlinear import Warp
-from dtidl_bids.tracts.bundles import sample
+from dtidl_bids.tracts.profiles import sample
 from tests.support import anatomy, datasets
 
 SHAPE = (20, 24, 18)

@@ -4,6 +4,7 @@ import csv
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import requests
 from nibabel.affines import apply_affine
 from scipy import ndimage
@@ -43,17 +44,13 @@ def test_the_demos_tracts_are_found_each_on_its_own_side(demo):
     file.close()
 
 
-def test_profiles_have_100_nodes_of_every_map_and_a_missing_tract_has_none(demo):
+def test_profiles_have_100_nodes_of_every_map(demo):
     output = demo[0] / "derivatives"
     rows = list(csv.DictReader(datasets.one(output, "*profiles_tractography.csv").read_text().splitlines()))
     assert list(rows[0])[:7] == ["tractID", "nodeID", "dti_fa", "dti_md", "dti_ad", "dti_rd", "dti_fa_wlls"]
     arcuate = [row for row in rows if row["tractID"] == "Left Arcuate"]
     assert [int(row["nodeID"]) for row in arcuate] == list(range(100))
     assert 0.5 < np.median([float(row["dti_fa"]) for row in arcuate]) < 0.85
-    table = datasets.columns(datasets.one(output, "*bundles_tractography.tsv"))
-    status = dict(zip(table["tractID"], table["status"], strict=True))
-    assert status["Callosum Temporal"] == "missing"
-    assert {row["tractID"] for row in rows} == {name for name, found in status.items() if found == "found"}
 
 
 def test_a_users_rules_and_labels_are_used(demo, out, tmp_path):
@@ -62,7 +59,10 @@ def test_a_users_rules_and_labels_are_used(demo, out, tmp_path):
         '["Stem"]\npaired = true\nthrough = [{ x = [-20, -1], z = -22 }, { x = [-35, -10], z = 30 }]\n', "utf-8-sig"
     )
     nib.save(templates.halves(), tmp_path / "halves.nii")
-    assert again(demo[0], out, "--tract-rules", rules, "--connectome-labels", tmp_path / "halves.nii") == 0
+    options = "--tract-rules", rules, "--connectome-labels", tmp_path / "halves.nii", "--tract-formats", "tck"
+    assert again(demo[0], out, *options) == 0
+    assert len(list(out.rglob("sub-demo_tract-*Stem_tractography.tck"))) == 2
+    assert datasets.sidecar_of(out, "*profiles_tractography")["NodePlacement"]["Left Stem"] == "end to end"
     table = datasets.columns(datasets.one(out, "*bundles_tractography.tsv"))
     assert (table["tractID"], table["status"]) == (("Left Stem", "Right Stem"), ("found", "found"))
     counts, fa = (datasets.columns(datasets.one(out, f"*desc-{name}_connectome.tsv")) for name in ("count", "fa"))
@@ -128,6 +128,8 @@ def test_tracts_beyond_a_slab_are_called_so_and_a_thinner_one_skips_the_stage(de
     found = datasets.columns(datasets.one(out, "*bundles_tractography.tsv"))
     status = dict(zip(found["tractID"], found["status"], strict=True))
     assert (status["Left Corticospinal"], status["Left Cingulum Cingulate"]) == ("outside the field of view", "found")
+    profiled = pd.read_csv(datasets.one(out, "*profiles_tractography.csv"))["tractID"]
+    assert set(profiled) == {name for name in status if status[name] == "found"}
     assert "too thin to register" in (out / "sub-01.html").read_text()
 
 

@@ -10,7 +10,7 @@ from tests.support import real
 # {} is L or R. The atlas files SLF I under the cingulum; here it belongs to neither.
 PAIRED = {
     "Anterior Thalamic": "ThalamicRadiation{}_Anterior",
-    "Corticospinal": "CorticospinalTract{}",
+    "Corticospinal": "Cortico(spinal|bulbar)Tract{}",
     "Cingulum Cingulate": "Cingulum{}_(Frontal|Parolfactory)",
     "Cingulum Hippocampus": "Cingulum{}_Parahippocampal",
     "Inferior Fronto-occipital": "InferiorFrontoOccipitalFasciculus{}",
@@ -21,6 +21,17 @@ PAIRED = {
 }
 CLASSIC = {f"{side} {name}": label.format(side[0]) for name, label in PAIRED.items() for side in ("Left", "Right")}
 CLASSIC |= {"Forceps Minor": "ForcepsMinor", "Forceps Major": "ForcepsMajor"}
+FURTHER = {
+    f"{side} {name}": label.format(side[0])
+    for name, label in {
+        "Optic Radiation": "OpticRadiation{}",
+        "Frontal Aslant": "FrontalAslantTract{}",
+        "Posterior Arcuate": "ParietalAslantTract{}",
+        "Vertical Occipital": "VerticalOccipitalFasciculus{}",
+        "Superior Thalamic": "ThalamicRadiation{}_Superior",
+    }.items()
+    for side in ("Left", "Right")
+} | {"Middle Cerebellar Peduncle": "MiddleCerebellarPeduncle"}
 
 
 def load():
@@ -33,3 +44,7 @@ def load():
 def precision_and_recall(chosen, labels, pattern):
     wanted = np.array([bool(re.search(pattern, label)) for label in labels])
     return wanted[chosen].sum() / max(len(chosen), 1), wanted[chosen].sum() / wanted.sum()
+
+
+def points_of(lines, labels, pattern):
+    return np.concatenate([line for line, label in zip(lines, labels, strict=True) if re.search(pattern, label)])

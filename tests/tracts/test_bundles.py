@@ -5,7 +5,7 @@ from dipy.tracking.streamline import Streamlines as DipyStreamlines
 from dipy.tracking.streamline import length
 from scipy.spatial.distance import mahalanobis
 
-from dtidl_bids.tracts import bundles
+from dtidl_bids.tracts import bundles, profiles
 from dtidl_bids.tracts.connectome import connect
 from dtidl_bids.tracts.streamlines import Streamlines
 
@@ -23,7 +23,7 @@ def test_lengths_match_dipy():
 def test_the_core_distance_is_mahalanobis():
     nodes = RNG.normal(0, [3, 5, 4], (200, 2, 3))
     inverse = np.linalg.inv(np.cov(nodes[:, 1].T, ddof=0))
-    assert bundles.core_distance(nodes)[7, 1] == pytest.approx(
+    assert profiles.core_distance(nodes)[7, 1] == pytest.approx(
         mahalanobis(nodes[7, 1], nodes[:, 1].mean(axis=0), inverse), rel=1e-3
     )
 
@@ -37,15 +37,15 @@ def test_cleaning_drops_a_stray_and_keeps_the_rest():
 
 def test_a_profile_matches_dipy_and_leans_toward_the_core():
     x, y, _ = np.indices(EVERYWHERE.shape)
-    tract = bundles.Tract("T", "found", Streamlines.of(LINES))
-    found = bundles.profiles(tract, {"along": y / 40, "across": np.abs(x - 10.0)}, EVERYWHERE, np.eye(4))
+    nodes = profiles.end_to_end(Streamlines.of(LINES))
+    found = nodes.profiles({"along": y / 40, "across": np.abs(x - 10.0)}, EVERYWHERE, np.eye(4))
     np.testing.assert_allclose(found["along"], afq_profile(y / 40, DipyStreamlines(LINES), np.eye(4)), atol=2e-3)
-    assert found["across"].mean() < 0.9 * np.abs(tract.nodes[..., 0] - 10).mean()
+    assert found["across"].mean() < 0.9 * np.abs(nodes.points[:, 0] - 10).mean()
 
 
 def test_the_zeros_outside_the_mask_do_not_pull_a_profile_down():
     mask = np.indices(EVERYWHERE.shape)[0] <= 10
-    found = bundles.profiles(bundles.Tract("T", "found", Streamlines.of(LINES)), {"v": 0.7 * mask}, mask, np.eye(4))
+    found = profiles.end_to_end(Streamlines.of(LINES)).profiles({"v": 0.7 * mask}, mask, np.eye(4))
     np.testing.assert_allclose(found["v"], 0.7, rtol=1e-4)
 
 

@@ -10,6 +10,7 @@ from dtidl_bids.tracts.streamlines import Streamlines
 from tests.support import atlas
 
 BACK_TO_FRONT = {"paired": True, "through": [{"x": [-40, -10], "y": -20}, {"x": [-40, -10], "y": 20}]}
+CORE = [[-20, -30, 0], [-20, 30, 0]]
 
 
 def line(*corners):
@@ -56,7 +57,13 @@ def test_left_is_left_and_streamlines_are_turned_to_run_one_way():
     ("content", "complaint"),
     [
         ({}, "one or more tracts"),
-        ({"format_version": 2}, "format_version is 2"),
+        ({"format_version": 3}, "format_version is 3"),
+        ({"T": BACK_TO_FRONT | {"radius": 5}}, "radius needs a core"),
+        ({"T": BACK_TO_FRONT | {"core": [[-20, -30], [-20, 30]]}}, "not a line"),
+        ({"T": BACK_TO_FRONT | {"core": CORE[:1] + CORE}}, "repeats a point"),
+        ({"T": BACK_TO_FRONT | {"core": CORE[::-1]}}, "core must pass"),
+        ({"T": BACK_TO_FRONT | {"core": CORE, "commissure": True}}, "from x = 0"),
+        ({"T": BACK_TO_FRONT | {"core": CORE, "start_fan": [CORE[::-1]], "end_fan": [CORE]}}, "beyond its end_fan"),
         ({"T": {}}, "'T'.*through"),
         ({"T": BACK_TO_FRONT | {"colour": 1}}, "'colour'"),
         ({"T": {"through": [{"x": [5, -5]}]}}, "not a range"),
@@ -79,5 +86,7 @@ def test_the_shipped_rules_select_the_atlas_tracts():
     )
     assert (np.median(scores, axis=0) >= [0.85, 0.7]).all()
     assert scores.min() > 0.5
+    further = [atlas.precision_and_recall(chosen.pop(name), labels, label) for name, label in atlas.FURTHER.items()]
+    assert (np.median(further, axis=0) >= [0.85, 0.5]).all()
     assert len(chosen) == 8
     assert all(atlas.precision_and_recall(numbers, labels, "CorpusCallosum")[0] == 1 for numbers in chosen.values())

@@ -1,0 +1,94 @@
+"""Probabilistic tracking of one tract in its corridor.
+
+Each step mixes the last direction, the expected one and noise, and passes the mix through a power of the tensor, as in
+tensor deflection (Lazar et al. 2003). A long tensor so forces its own axis, and a flat one, as at a crossing, lets the
+expected direction choose within its plane. A round one stops the streamline, whatever is expected.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from dtidl_bids.base.loading import load_module
+from dtidl_bids.base.types import Array
+from dtidl_bids.core.frames import voxel_sizes
+from dtidl_bids.core.tensor import compose, decompose, fractional_anisotropy
+from dtidl_bids.registration.nonlinear import Warp
+from dtidl_bids.tracts.fibres import SEED_FA, STOP_FA, typical_fa
+from dtidl_bids.tracts.rules import Rule, select
+from dtidl_bids.tracts.streamlines import Streamlines, Tractogram
+
+COURSES = 150
+# Each course is seeded until it has its quota, so that the hard ways into a fan get the most seeds.
+QUOTA = 10
+SEEDS = 120
+# The tensor's power, times the brain's typical FA: about 3 in an adult, and more where tensors are rounder.
+SHARPNESS = 1.2
+
+
+class Limits(NamedTuple):
+    seed_fa: float
+    stop_fa: float
+    radius: float
+    quota: int = QUOTA
+    seeds: int = SEEDS
+    # The weights of the expected direction and of noise, beside 1 for the last direction.
+    guidance: float = 2.0
+    noise: float = 0.5
+    # That noise also shifts the point, in mm. Without it, streamlines run together into a few lines.
+    jitter: float = 1.1
+    # How far the expected direction leans back toward the course, at the corridor's wall.
+    homing: float = 0.6
+    # The least share of a direction that the tensor's power must keep.
+    least_support: float = 0.3
+    least_cosine: float = 0.7
+    # Tensors that point every way blend into a round one, which lets any direction pass with a share of a third.
+    least_mean_share: float = 0.62
+    # The deviation of the seeds from their course, over the radius.
+    scatter: float = 0.35
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    """`field` is as `stepping.grow` takes it, with a rim of zeros, on the grid `affine`."""
+
+    field: Array
+    affine: Array
+    typical_fa: float
+
+    @classmethod
+    def of(cls, tensors: Array, mask: Array, affine: Array) -> "Terrain":
+        """Tensors are along array axes."""
+        values, vectors = decompose(tensors[mask])
+        fa, field = fractional_anisotropy(values), np.zeros((*(np.array(mask.shape) + 2), 7), np.float32)
+        typical = typical_fa(fa)
+        powers = (values / values[:, :1]) ** (SHARPNESS / max(typical, 0.05))
+        field[1:-1, 1:-1, 1:-1][mask] = np.c_[compose(powers, vectors), fa]
+        return cls(field, affine @ np.c_[np.eye(4, 3), [-1, -1, -1, 1]], typical)
+
+
+def track(rule: Rule, terrain: Terrain, warp: Warp, seed: int) -> Tractogram:
+    """The streamlines that obey the rule, running its way."""
+    assert rule.corridor
+    rng, sizes = np.random.default_rng(seed), voxel_sizes(terrain.affine)
+    to_scanner = terrain.affine @ np.diag([*(1 / sizes), 1])
+    drawn = rule.corridor.draw(COURSES, rng)
+    placed = Streamlines(apply_affine(np.linalg.inv(to_scanner), warp.backward(drawn.points)), drawn.counts)
+    courses = list(zip(placed.lines(), _trunks(rule, drawn), strict=True))
+    radius = rule.corridor.radius / abs(np.linalg.det(warp.matrix)) ** (1 / 3)
+    limits = Limits(SEED_FA * terrain.typical_fa, STOP_FA * terrain.typical_fa, float(radius))
+    grow = load_module("dtidl_bids.tracts.stepping").grow
+    grown = Streamlines.join(Streamlines(*grow(terrain.field, tuple(sizes), *part, limits, rng)) for part in courses)
+    in_scanner = Streamlines(apply_affine(to_scanner.astype(np.float32), grown.points), grown.counts)
+    in_template = Streamlines(warp.forward(in_scanner.points), grown.counts)
+    chosen = select(rule, in_template)
+    return Tractogram(in_scanner.take(*chosen), in_template.take(*chosen))
+
+
+def _trunks(rule: Rule, courses: Streamlines) -> list[tuple[int, int]]:
+    """The stretch of each course between its outer waypoints, less a margin. What does not span it is dropped early."""
+    first, last = (courses.mean_position(box.holds(courses.points)) for box in (rule.through[0], rule.through[-1]))
+    first, last = np.where(np.isnan(first), courses.counts, first + 3), np.nan_to_num(last - 3)
+    return [(int(a), int(b)) for a, b in zip(first, last, strict=True)]
