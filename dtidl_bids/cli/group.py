@@ -11,14 +11,13 @@ from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console
 from dtidl_bids.derivatives import cohort
 from dtidl_bids.derivatives.columns import write_columns
-from dtidl_bids.derivatives.ratings import read_ratings
+from dtidl_bids.derivatives.ratings import RATINGS_FILE, read_ratings
 from dtidl_bids.derivatives.records import Record, read_records, recorded_subjects
 from dtidl_bids.inputs.spreadsheets import read_participants
 from dtidl_bids.qc import metrics
-from dtidl_bids.qc.cohort import assess, bands, differences
+from dtidl_bids.qc.cohort import assess, bands, differences, making
 from dtidl_bids.reports import group
 
-RATINGS_FILE = "group_ratings.tsv"
 UNRATED = {"rating": "", "comment": "", "rated_at": ""}
 ABOUT = {
     "scan": "The beginning of the scan's file names",
@@ -27,6 +26,13 @@ ABOUT = {
     "reasons": "Why, in words",
     "rating": f"accept or reject, from {RATINGS_FILE}",
     "comment": "The reviewer's comment",
+}
+# For `dtidl compare`: each column's topic.
+MAKING = {
+    "scan_protocol": "Protocols",
+    "scan_estimator": "Estimators",
+    "scan_release": "Versions",
+    "scan_profile_method": "Profile methods",
 }
 
 
@@ -55,7 +61,8 @@ def run(arguments: argparse.Namespace) -> int:
     profiles = cohort.write_nodes(output, records)
     of_scan = {record.name: record.entities["sub"] for record in records}
     _write_subjects(output, list(dict.fromkeys(of_scan[name] for name in profiles)), participants)
-    _write_table(output, rows)
+    cohort.write_regions(output, records)
+    _write_table(output, rows, {record["name"]: making(record) for record in facts})
     plotted = bands(list(profiles.values()), [participants[of_scan[name]] for name in profiles])
     page = write_text(output / "group_dwi.html", group.group_report(root.name, rows, facts, plotted))
 
@@ -105,7 +112,7 @@ def _write_subjects(output: Path, labels: list[str], participants: dict[str, Jso
     write_columns(output, "subjects", columns, None, extension=".csv")
 
 
-def _write_table(output: Path, rows: list[Json]) -> None:
+def _write_table(output: Path, rows: list[Json], made: dict[str, dict[str, str]]) -> None:
     columns: Json = {
         "scan": [row["name"] for row in rows],
         "participant_id": [f"sub-{row['subject']}" for row in rows],
@@ -113,12 +120,14 @@ def _write_table(output: Path, rows: list[Json]) -> None:
         "reasons": [" ".join(row["reasons"]) for row in rows],
         **{key: [row["review"][key] for row in rows] for key in ("rating", "comment")},
         **{name: [row["metrics"].get(name, np.nan) for row in rows] for name in metrics.DESCRIPTIONS},
+        **{name: [made.get(row["name"], {}).get(topic, "") for row in rows] for name, topic in MAKING.items()},
     }
     for name in rows[0]["participant"]:
         columns[f"participant_{name}" if name in columns else name] = [row["participant"][name] for row in rows]
+    about = ABOUT | {name: f"{topic} should be the same in all scans of a study" for name, topic in MAKING.items()}
     write_columns(
         output,
         "group_dwi",
         columns,
-        {name: {"Description": words} for name, words in ABOUT.items()} | metrics.sidecar(),
+        {name: {"Description": words} for name, words in about.items()} | metrics.sidecar(),
     )

@@ -117,6 +117,7 @@ def _add_methods(group: argparse._ArgumentGroup) -> None:
     add("--tract-rules", type=_path, metavar="FILE", help="tracts to find in place of the shipped ones (TOML)")
     add("--tract-formats", nargs="+", choices=("trx", "tck", "trk"), default=["trx"], help="TRX is always written")
     add("--connectome-labels", type=_path, metavar="FILE", help="a label image in MNI space, for a connectome")
+    add("--atlases", nargs="+", type=_path, default=[], metavar="FILE", help="regions in MNI space, for tables")
     add("--output-spaces", nargs="+", default=[], metavar="SPACE", help="T1w, or such as MNI152NLin2009cAsym:res-2")
     add("--stop-after", choices=("tracts", "maps", "preproc"), default="tracts")
 
@@ -171,8 +172,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     for name in CORRECTIONS if arguments.skip_preprocessing else ():
         if getattr(arguments, name) not in ("auto", "none"):
             raise UsageError(f"--skip-preprocessing contradicts --{name.replace('_', '-')} {getattr(arguments, name)}")
-    needs = {"tract_rules": ("tracts",), "connectome_labels": ("tracts",), "output_spaces": ("tracts", "maps")}
-    for name, stages in needs.items():
+    needs = dict.fromkeys(("tract_rules", "connectome_labels", "atlases"), ("tracts",))
+    for name, stages in (needs | {"output_spaces": ("tracts", "maps")}).items():
         if getattr(arguments, name) and arguments.stop_after not in stages:
             raise UsageError(f"--stop-after {arguments.stop_after} contradicts --{name.replace('_', '-')}")
     if {*arguments.tract_formats} - {"trx"} and arguments.stop_after != "tracts":

@@ -14,13 +14,13 @@ from dtidl_bids.reports.subject import scan_view, subject_report
 
 
 def write_report(output: Path, label: str, terminal: Console) -> None:
-    views, described = [], {}
-    for record in read_records(output, label):
+    views, described, records = [], {}, read_records(output, label)
+    for record in records:
         results, blocks = None if record.error else Results(output, record), []
         if results:
             described[record.name] = methods.describe(record.version, sentences(record))
             blocks = [block for stage in STAGES for block in stage.report(results)]
-        views.append(scan_view(record, results, described.get(record.name), blocks))
+        views.append(scan_view(record, results, described.get(record.name), blocks, len(records)))
     if described:
         folder, cited = (
             log_folder(output, label),

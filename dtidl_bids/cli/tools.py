@@ -1,4 +1,4 @@
-"""`dtidl demo | train | evaluate`."""
+"""`dtidl demo | compare | train | evaluate`."""
 
 import argparse
 import shlex
@@ -22,6 +22,7 @@ def build_parser() -> Parser:
     demo = commands.add_parser("demo", help="simulate a small BIDS dataset and run the pipeline on it")
     demo.add_argument("folder", nargs="?", type=Path, default=Path("demo"), help="where it goes (default: demo)")
 
+    _add_comparison(commands.add_parser("compare", help="test groups, or each person against a reference group"))
     train = commands.add_parser("train", help="train a network on dense scans")
     _add_training(train)
     evaluate = commands.add_parser("evaluate", help="show what each estimator loses when a dense scan is shortened")
@@ -34,6 +35,21 @@ def build_parser() -> Parser:
         add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
         add("--nprocs", type=at_least(1), metavar="N", help="threads (default: all that are allotted)")
     return parser
+
+
+def _add_comparison(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("nodes", type=Path, metavar="NODES.csv", help="profiles or regions: nodes.csv, regions.csv, or pyAFQ's")
+    add("subjects", type=Path, metavar="SUBJECTS.csv", help="a row a person: subjects.csv, or participants.tsv")
+    add("output_dir", type=Path, metavar="OUT")
+    question = parser.add_mutually_exclusive_group(required=True)
+    question.add_argument("--test", metavar="COLUMN", help="two groups, or a number")
+    question.add_argument(
+        "--reference", metavar="COLUMN=VALUE", help="the group that each other person is held against"
+    )
+    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="what to allow for, such as age and site")
+    add("--measures", nargs="+", default=[], metavar="COLUMN", help="default: every column of numbers")
+    add("--random-seed", "--seed", type=at_least(0), default=0, metavar="N", help="default: 0")
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:

@@ -36,3 +36,4 @@ class Settings:
     anat_modality: str = "auto"
     derivatives: tuple[Path, ...] = ()
     tract_formats: tuple[str, ...] = ("trx",)
+    atlases: tuple[Path, ...] = ()

@@ -1,4 +1,4 @@
-"""A simulated brain: the tissue of nilearn's ICBM152 template, with tracts drawn along the cores of the shipped rules."""
+"""A simulated brain: the tissue of nilearn's ICBM152 template, with tracts along the shipped rules' cores."""
 
 import tomllib
 from collections.abc import Callable

@@ -1,5 +1,7 @@
-"""Bringing the scans' profiles and thumbnails together, for the group level."""
+"""Bringing the scans' profiles, region tables and thumbnails together, for the group level."""
 
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -33,29 +35,49 @@ def session_ids(records: list[Record]) -> dict[str, str]:
 
 
 def write_nodes(output: Path, records: list[Record]) -> dict[str, Profiles]:
-    """Write nodes.csv scan by scan, and return each scan's profiles of the maps that the page plots."""
-    files = {r.name: output / scan_folder(r.entities) / f"{r.name}_desc-profiles_tractography.csv" for r in records}
-    records = [record for record in records if files[record.name].name in record.files]
-    headers = (_read_profiles(files[record.name], rows=0).columns for record in records)
-    columns = list(
-        dict.fromkeys(["subjectID", "sessionID", "tractID", "nodeID", *(name for header in headers for name in header)])
-    )
-    sessions, profiles = session_ids(records), {}
-    with atomic(output / "nodes.csv") as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    """Write nodes.csv, and return each scan's profiles of the maps that the page plots."""
+    tables = _join(output, "nodes.csv", records, r"desc-profiles_tractography\.csv", ["tractID", "nodeID"])
+    return {record.name: _plotted(path, table) for record, path, table in tables}
+
+
+def write_regions(output: Path, records: list[Record]) -> None:
+    for _ in _join(output, "regions.csv", records, r"seg-\w+_scalarstats\.tsv", ["atlas", "region"]):
+        pass
+
+
+def _join(
+    output: Path, name: str, records: list[Record], ending: str, keys: list[str]
+) -> Iterator[tuple[Record, Path, pd.DataFrame]]:
+    """Writes scan by scan, and yields each table on the way."""
+    files = [
+        (record, output / scan_folder(record.entities) / file)
+        for record in records
+        for file in record.files
+        if re.fullmatch(ending, file.removeprefix(f"{record.name}_"))
+    ]
+    headers = (_read(path, rows=0).columns for _, path in files)
+    columns = list(dict.fromkeys(["subjectID", "sessionID", *keys, *(cell for header in headers for cell in header)]))
+    sessions = session_ids(list({record.name: record for record, _ in files}.values()))
+    with atomic(output / name) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(map(as_text, columns)) + "\n")
-        for record in records:
-            table = _read_profiles(files[record.name])
-            ids = {"subjectID": record.entities["sub"], "sessionID": sessions[record.name]}
+        for record, path in files:
+            table, ids = _read(path), {"subjectID": record.entities["sub"], "sessionID": sessions[record.name]}
             table.assign(**ids).reindex(columns=columns).to_csv(file, header=False, index=False, lineterminator="\n")
-            profiles[record.name] = _plotted(files[record.name], table)
-    return profiles
+            yield record, path, table
 
 
-def _read_profiles(path: Path, rows: int | None = None) -> pd.DataFrame:
+def _read(path: Path, rows: int | None = None) -> pd.DataFrame:
+    """A scan's profiles, or one of its region tables."""
     try:
-        return pd.read_csv(path, dtype=object, nrows=rows)
-    except (OSError, ValueError) as error:
-        raise BadFileError(path, f"the profiles cannot be read ({error}); run the participant level again") from error
+        if path.suffix == ".csv":
+            return pd.read_csv(path, dtype=object, nrows=rows)
+        table = pd.read_csv(path, sep="\t", dtype=object, nrows=rows, keep_default_na=False, na_values=["n/a"])
+        # Left and right often share a name.
+        region = table["name"].mask(table["name"].duplicated(keep=False), table["name"] + " " + table["index"])
+        atlas = path.name.split("_")[-2].removeprefix("seg-")
+        return table.drop(columns=["index", "name", "in_view"]).assign(atlas=atlas, region=region)
+    except (OSError, ValueError, KeyError) as error:
+        raise BadFileError(path, f"the table cannot be read ({error}); run the participant level again") from error
 
 
 def _plotted(path: Path, table: pd.DataFrame) -> Profiles:

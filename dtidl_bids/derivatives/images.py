@@ -21,7 +21,8 @@ def write_volume(folder: Path, name: str, data: Array, affine: Array, sidecar: J
 
 
 def write_image(path: Path, data: Array, affine: Array) -> Path:
-    image = nib.Nifti1Image(data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False), affine)
+    stored = np.uint8 if data.dtype == bool else np.int32 if data.dtype == np.int32 else np.float32
+    image = nib.Nifti1Image(data.astype(stored, copy=False), affine)
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")

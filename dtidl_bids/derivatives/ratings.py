@@ -9,6 +9,7 @@ from dtidl_bids.inputs.spreadsheets import plain_heading, read_rows
 from dtidl_bids.inputs.text import to_number
 
 RATINGS = ("accept", "reject", "")
+RATINGS_FILE = "group_ratings.tsv"
 RATINGS_VERSION = "1"
 
 

@@ -21,7 +21,7 @@ SUMMARY: Json = {
     "status": {"Description": "found, missing (too few streamlines), or outside the field of view"},
     "streamlines": {"Description": "Their number, which is no measure of strength"},
     "length": {"Description": "Their mean length", "Units": "mm"},
-    "volume": {"Description": "Of the voxels that they visit", "Units": "ml"},
+    "volume": {"Description": "Of the voxels that over 0.3% of them pass", "Units": "ml"},
 }
 LESION_SHARE: Json = {"lesion_share": {"Description": "The share of that volume which lies in the lesion mask"}}
 

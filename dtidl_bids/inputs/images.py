@@ -102,6 +102,17 @@ def read_image(path: Path, volumes: Sequence[int] | None = None, stride: int = 1
     return np.moveaxis(data, 0, 3), turn.affine(affine, image.shape) @ np.diag([stride] * 3 + [1])
 
 
+def each_volume(path: Path) -> Iterator[tuple[Array, Array]]:
+    """As it is stored, with the affine: for a stack that is too large to hold."""
+    image = _open(path)
+    affine = geometry_of(path, image).affine
+    with _reading(path) as stream:
+        stored = cast(ArrayProxy, type(image).from_stream(stream).dataobj).reshape((*image.shape[:3], -1))
+        for number in range(stored.shape[3]):
+            # Transposed, the volume is in the order that numpy works in.
+            yield np.nan_to_num(stored[..., number].T, posinf=0, neginf=0), affine[:, [2, 1, 0, 3]]
+
+
 def _fill(target: Array, volume: Array) -> None:
     with np.errstate(over="ignore"):
         # A file's axes run the other way in memory; plane by plane, turning them stays within the cache.

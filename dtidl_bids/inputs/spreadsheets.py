@@ -13,17 +13,26 @@ from dtidl_bids.inputs.text import read_text
 MISSING = ("", "n/a", "N/A", "NA", "NaN")
 
 
-def read_rows(path: Path, key: str) -> dict[str, dict[str, str]]:
-    """A table by its column `key`, as a spreadsheet may have saved it: any separator, empty rows, a title on top."""
+def read_rows(path: Path, *keys: str) -> dict[str, dict[str, str]]:
+    """A table by its key column, as a spreadsheet may have saved it: any separator, empty rows, a title on top.
+
+    That is the first of `keys` that it has.
+    """
     lines = read_text(path).split("\n")
+    number, delimiter, header = find_header(path, lines, keys)
+    key = next(key for key in keys if key in map(plain_heading, header))
+    rows = csv.reader(io.StringIO("\n".join(lines[number + 1 :])), delimiter=delimiter)
+    return _keyed(path, key, [key if plain_heading(cell) == key else cell for cell in header], rows, number + 2)
+
+
+def find_header(path: Path, lines: list[str], keys: tuple[str, ...]) -> tuple[int, str, list[str]]:
+    """The number, separator and cells of the first line that has one of these headings."""
     for number, line in enumerate(lines):
         for delimiter in "\t,;":
-            header = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
-            if key in map(plain_heading, header):
-                header = [key if plain_heading(cell) == key else cell for cell in header]
-                rows = csv.reader(io.StringIO("\n".join(lines[number + 1 :])), delimiter=delimiter)
-                return _keyed(path, key, header, rows, number + 2)
-    raise BadFileError(path, f"it has no {key} column")
+            header = [cell.strip() for cell in next(csv.reader([line[:100000]], delimiter=delimiter), [])]
+            if set(keys) & set(map(plain_heading, header)):
+                return number, delimiter, header
+    raise BadFileError(path, f"it has no {keys[0].replace('subjectid', 'subjectID')} column")
 
 
 def plain_heading(heading: str) -> str:
@@ -47,7 +56,9 @@ def _keyed(
             if not any(row.values()):
                 continue
             if not row[key] or row[key] in table:
-                raise BadFileError(path, f"line {line}: its {key} is {'repeated' if row[key] else 'empty'}")
+                raise BadFileError(
+                    path, f"line {line}: its {key} is {f'repeated ({row[key]})' if row[key] else 'empty'}"
+                )
             table[row.pop(key)] = {name: "" if cell in MISSING else cell for name, cell in row.items() if name != key}
     except csv.Error as error:
         raise BadFileError(path, f"it is not a readable table ({error})") from error

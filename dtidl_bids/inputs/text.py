@@ -1,11 +1,14 @@
 """The one place where users' text files are read, however an editor or spreadsheet saved them."""
 
 import codecs
+import gzip
+import itertools
 import json
 import logging
 import math
 import re
 import tomllib
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -30,14 +33,17 @@ def require_file(path: Path) -> None:
         raise BadFileError(path, "the file is empty")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     require_file(path)
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise BadFileError(path, f"it is over {MAX_TEXT_BYTES >> 20} MB, too large for the text file it should be")
     try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise BadFileError(path, f"it cannot be read: {error.strerror}") from error
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+            raw = b"".join(itertools.islice(iter(lambda: file.read(1 << 20), b""), (limit >> 20) + 1))
+    except (OSError, EOFError, zlib.error) as error:
+        raise BadFileError(path, f"it cannot be read: {getattr(error, 'strerror', None) or error}") from error
+    if len(raw) > limit:
+        raise BadFileError(path, f"it is over {limit >> 20} MB, too large for the text file it should be")
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise BadFileError(path, "it is a workbook or an archive, and not text; save it as CSV")
     encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

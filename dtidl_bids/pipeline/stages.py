@@ -13,6 +13,7 @@ from dtidl_bids.stages import (
     noddi,
     quality,
     reading,
+    regions,
     series,
     spaces,
     susceptibility,
@@ -39,6 +40,7 @@ STAGES: tuple[Stage[Any], ...] = (
     template.STAGE,
     spaces.STAGE,
     tracts.STAGE,
+    regions.STAGE,
     quality.STAGE,
 )
 

@@ -47,30 +47,35 @@ def assess(records: list[Json]) -> list[Json]:
     return rows
 
 
+def making(record: Json) -> dict[str, str]:
+    """By topic, what should be the same in all scans of a study."""
+    if record["error"]:
+        return {}
+    weights = [
+        f"{method} {about['Weights']['SHA256'][:8]}"
+        for method, about in record["estimates"].items()
+        if "Weights" in about
+    ]
+    facts = {
+        "Protocols": record["protocol"],
+        "Estimators": ", ".join(record["estimates"]) or "none",
+        "Weights": ", ".join(weights) or "none",
+        "Steps": "; ".join(
+            sorted(f"{step['Step']} {step['Method']}" for step in record["steps"] if step["Step"] != "tensor")
+        ),
+        "Versions": record["version"],
+    }
+    for step in record["steps"]:
+        if step["Step"] == "tracts" and step["Method"] != "none":
+            facts["Profile methods"] = step.get("Nodes", END_TO_END)
+    return facts
+
+
 def differences(records: list[Json]) -> dict[str, dict[str, list[str]]]:
     """What is not the same for all scans that were processed: by topic and then by variant, the scans."""
     topics: dict[str, dict[str, list[str]]] = {}
     for record in records:
-        if record["error"]:
-            continue
-        weights = [
-            f"{method} {about['Weights']['SHA256'][:8]}"
-            for method, about in record["estimates"].items()
-            if "Weights" in about
-        ]
-        facts = {
-            "Protocols": record["protocol"],
-            "Estimators": ", ".join(record["estimates"]) or "none",
-            "Weights": ", ".join(weights) or "none",
-            "Steps": "; ".join(
-                sorted(f"{step['Step']} {step['Method']}" for step in record["steps"] if step["Step"] != "tensor")
-            ),
-            "Versions": record["version"],
-        }
-        for step in record["steps"]:
-            if step["Step"] == "tracts" and step["Method"] != "none":
-                facts["Profile methods"] = step.get("Nodes", END_TO_END)
-        for topic, variant in facts.items():
+        for topic, variant in making(record).items():
             topics.setdefault(topic, {}).setdefault(variant, []).append(record["name"])
     return {topic: variants for topic, variants in topics.items() if len(variants) > 1}
 

@@ -21,7 +21,7 @@ _FIELD_STATISTICS: dict[str, Callable[[Array], Any]] = {
     "maximum": np.max,
     "standard_deviation": np.std,
 }
-_NEIGHBOURS = "Mean correlation of each weighted volume with its nearest in q-space"
+_NEIGHBOURS = "Correlation of neighbouring directions"
 # Name: (what it is, units). A metric that does not apply to a scan is n/a.
 DESCRIPTIONS: dict[str, tuple[str, str]] = {
     **{f"raw_dimension_{axis}": (f"Voxels along {axis}, stored LAS", "") for axis in "xyz"},
@@ -29,9 +29,9 @@ DESCRIPTIONS: dict[str, tuple[str, str]] = {
     "raw_max_b": ("Highest b-value", "s/mm^2"),
     "raw_num_directions": ("Weighted volumes", ""),
     "raw_neighbor_corr": (f"{_NEIGHBOURS}, in the input (its longest run)", ""),
-    "raw_masked_neighbor_corr": ("The same within the brain", ""),
+    "raw_masked_neighbor_corr": (f"{_NEIGHBOURS}, in the input's brain", ""),
     "t1_neighbor_corr": (f"{_NEIGHBOURS}, after preprocessing", ""),
-    "t1_masked_neighbor_corr": ("The same within the brain", ""),
+    "t1_masked_neighbor_corr": (f"{_NEIGHBOURS}, in the brain after preprocessing", ""),
     "raw_snr": (
         "Median b0 signal over the noise in the input; too low on very clean scans, whose anatomy reads as noise",
         "",
@@ -47,8 +47,8 @@ DESCRIPTIONS: dict[str, tuple[str, str]] = {
     "max_rel_translation": ("Largest change of one translation parameter between volumes", "mm"),
     "max_rel_rotation": ("Largest change of one rotation parameter between volumes", "rad"),
     "dropped_slices": ("Slices that lost signal", ""),
-    "dropped_slices_percent": ("Their share of the weighted volumes' slices", "%"),
-    "unreplaced_slices": ("Those of them that could not be replaced", ""),
+    "dropped_slices_percent": ("Slices that lost signal, of all weighted ones", "%"),
+    "unreplaced_slices": ("Slices that lost signal and could not be replaced", ""),
     **{
         f"fieldmap_hz_{name}": (f"The field's {name.replace('_', ' ')} in the brain", "Hz")
         for name in _FIELD_STATISTICS

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from nibabel.affines import from_matvec
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from dtidl_bids.base.errors import DataError
@@ -64,6 +64,14 @@ def mni_brain(shape: tuple[int, ...], affine: Array) -> Array:
         ndimage.affine_transform(image.get_fdata(), np.linalg.solve(image.affine, affine), output_shape=shape, order=1)
         > 0.5
     )
+
+
+def mni_brain_at(points: Array) -> Array:
+    """Whether each of (count, 3) points lies in the template's brain."""
+    from nilearn import datasets
+
+    image = datasets.load_mni152_brain_mask()
+    return ndimage.map_coordinates(image.get_fdata(), apply_affine(np.linalg.inv(image.affine), points).T, order=0) > 0
 
 
 def t1_channels(t1: Array, mask: Array, affine: Array) -> Channels:

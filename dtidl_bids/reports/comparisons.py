@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy import ndimage
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute.tiling import bounding_box
@@ -64,7 +65,7 @@ def _strip(panels: dict[str, tuple[Array, Scale]], aspect: float) -> bytes:
         shown = axis.imshow(image, scale.colours, vmin=scale.low, vmax=scale.high, origin="lower", aspect=aspect)
         # Without `y`, matplotlib lays out the hidden ticks to find the title's place.
         axis.set_title(title, color="white", size=10, y=1)
-        for x, letter in ((0.0, "R"), (0.95, "L")):
+        for x, letter in ((0.06, "R"), (0.88, "L")):
             axis.text(x, 0.03, letter, color="#f4d03f", size=9, transform=axis.transAxes)
         axis.set_axis_off()
         if scale.label:
@@ -85,7 +86,11 @@ def before_and_after(before: Array, after: Array, aspect: float, third: str = "r
 
 def beside_wlls(method: str, fa: Array, plain: Array, uncertainty: Array | None, cut: Cut) -> bytes:
     panels = {"WLLS": (cut(plain), Scale(0, 1, "")), method: (cut(fa), Scale(0, 1, "FA"))}
-    panels[f"{method} less WLLS"] = cut(fa - plain), Scale(-0.3, 0.3, "FA", "berlin")
+    # Voxel by voxel, the difference is only the noise of WLLS.
+    brain = cut(fa) > 0
+    local, share = (ndimage.gaussian_filter(cut(part), 1.5) for part in (fa - plain, (fa > 0) * 1.0))
+    difference = np.where(brain, local / share.clip(1e-6), np.nan)
+    panels["difference, smoothed"] = difference, Scale(-0.25, 0.25, f"FA: red where {method} is higher", "RdBu_r")
     if uncertainty is not None:
         panels["uncertainty (90%)"] = cut(uncertainty), Scale(0, 0.25, "± FA", "inferno")
     return _strip(panels, cut.aspect)

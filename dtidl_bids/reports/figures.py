@@ -2,8 +2,10 @@
 
 import base64
 import io
+import re
 
 from matplotlib.figure import Figure
+from PIL import Image
 
 WIDTH_INCHES = 11.0
 DPI = 110
@@ -27,5 +29,22 @@ def _as_png(figure: Figure) -> bytes:
 
 def as_jpeg(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="jpeg", dpi=DPI, pil_kwargs={"quality": 90})
+    figure.savefig(buffer, format="jpeg", dpi=DPI, pil_kwargs={"quality": 85})
     return buffer.getvalue()
+
+
+def shrunk_to(limit: int, page: str) -> str:
+    """A page of many scans, with its pictures packed harder and then made smaller until it fits."""
+
+    def repacked(scale: float) -> str:
+        def one(match: re.Match[str]) -> str:
+            image, buffer = Image.open(io.BytesIO(base64.b64decode(match[1]))).convert("RGB"), io.BytesIO()
+            image.resize((int(image.width * scale) + 1, int(image.height * scale) + 1)).save(buffer, "JPEG", quality=65)
+            return f' src="{embedded(buffer.getvalue())}"'
+
+        return re.sub(r' src="data:image/(?:png|jpeg);base64,([^"]+)"', one, page)
+
+    fitted = page
+    for scale in (0.999, 0.7, 0.5, 0.35):
+        fitted = repacked(scale) if len(fitted.encode()) > limit else fitted
+    return fitted

@@ -32,12 +32,16 @@ class Methods:
 
 
 def describe(version: str, sentences: list[str]) -> Methods:
-    """In a sentence, [key] cites an entry of references.toml."""
     opening = f"Diffusion MRI was processed with dtidl-bids {version}, built on Nipype [gorgolewski2011]."
-    text = " ".join(dict.fromkeys(filter(None, [opening, *sentences])))
+    return cite(" ".join(dict.fromkeys(filter(None, [opening, *sentences]))))
+
+
+def cite(text: str) -> Methods:
+    """[key] cites an entry of references.toml. Other brackets may be part of a user's names, and stay."""
     known = tomllib.loads(Path(__file__).with_name("references.toml").read_text(encoding="utf-8"))
-    references = {key: known[key] for key in re.findall(r"\[(\w+)\]", text)}
-    return Methods(re.sub(r"\[(\w+)\]", lambda match: f"({_short(known[match[1]])})", text), references)
+    cited = re.compile(rf"\[({'|'.join(known)})\]")
+    references = {key: known[key] for key in cited.findall(text)}
+    return Methods(cited.sub(lambda match: f"({_short(known[match[1]])})", text), references)
 
 
 def _short(entry: Json) -> str:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from dtidl_bids.base.types import Array
@@ -52,6 +53,13 @@ def backdrop(results: Results) -> tuple[Array, Scale]:
     return b0, Scale(0, float(np.percentile(b0[results.mask], 95)), "b0 signal")
 
 
+def tinted(grey: Array, labels: Array) -> Array:
+    """RGB, with a colour for each label."""
+    palette = colormaps["hsv"](np.arange(64) * 0.382 % 1)[:, :3].astype(np.float32)
+    colours = palette[labels.astype(int) % len(palette)] * (0.4 + 0.7 * grey[..., None])
+    return np.where(labels[..., None] > 0, colours, grey[..., None]).clip(0, 1)
+
+
 def mosaic(
     volume: Array,
     mask: Array,
@@ -79,8 +87,9 @@ def mosaic(
             shown.set_clim(scale.low, scale.high)
         if outline is not None and (edge := outline[box].take(position, axis).T).any() and not edge.all():
             canvas.contour(edge, [0.5], colors="#ff5a4f", linewidths=0.9, origin="lower", extent=extent)
-        for share, letter, side in zip((0.01, 0.99), "PA" if axis == 0 else "RL", ("left", "right"), strict=True):
-            canvas.text(left + share * wide, 0, letter, color="#f4d03f", size=9, ha=side)
+        # In the corners and well inside, so that no letter can be taken for the next slice's.
+        for share, letter in zip((0.13, 0.87), "PA" if axis == 0 else "RL", strict=True):
+            canvas.text(left + share * wide, -0.48 * tall, letter, color="#f4d03f", size=9, ha="center")
         left += 1.02 * wide
     reach = max(tall for _, tall in extents) / 2
     canvas.set(xlim=(0, left), ylim=(-reach, reach))

@@ -36,5 +36,17 @@ class Estimate:
         return {(model, name): volume for name in names if (volume := getattr(self.maps, name)) is not None}
 
 
+def scalar_columns(estimates: list[Estimate]) -> tuple[dict[str, Array], dict[str, str]]:
+    """Each column's map and method. Those of the first estimator have pyAFQ's names."""
+    maps, methods = {}, {}
+    for estimate in estimates:
+        method = estimate.choice.method
+        ending = "" if method == estimates[0].choice.method else f"_{method}"
+        for (model, name), volume in estimate.scalars().items():
+            column = f"dti_{name}{ending}" if model == "tensor" else f"{model}_{name}"
+            maps[column], methods[column] = volume, method
+    return maps, methods
+
+
 # Registration and tracking go by the first.
 ESTIMATES = Key[list[Estimate]]("estimates")

@@ -39,6 +39,7 @@ class Placement:
     template_white: Array
     unseen: Array
     seen: Array
+    white_in_view: float
 
     @property
     def failure(self) -> str:
@@ -87,9 +88,9 @@ def place(estimate: Estimate, affine: Array, lesion: Array | None, device: torch
     white = np.zeros(fa.shape, dtype=bool)
     targets = registration.warp.forward(apply_affine(affine, np.argwhere(md > 0)))
     white[md > 0] = bundles.in_mask(mni.images[1] > 0.5, mni.affine, targets)
-    return Placement(
-        registration, md > 0, affine, white, *bundles.split_by_view(brain, registration.warp, fa.shape, affine)
-    )
+    seen = bundles.are_seen(brain, registration.warp, fa.shape, affine)
+    white_seen = float(seen[bundles.in_mask(mni.images[1] > 0.5, mni.affine, brain)].mean())
+    return Placement(registration, md > 0, affine, white, brain[~seen], brain[seen], white_seen)
 
 
 def write(scan: ScanFiles, placement: Placement, estimate: Estimate) -> Output:

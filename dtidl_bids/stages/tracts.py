@@ -22,7 +22,7 @@ from dtidl_bids.reports.mosaic import backdrop
 from dtidl_bids.reports.tracts import by_kind, tract_row
 from dtidl_bids.stages import whole_brain
 from dtidl_bids.stages.choice import Choice, Request
-from dtidl_bids.stages.estimates import ESTIMATES, Estimate
+from dtidl_bids.stages.estimates import ESTIMATES, Estimate, scalar_columns
 from dtidl_bids.stages.graph import Output, ScanGraph, staging_folder
 from dtidl_bids.stages.masks import LESION
 from dtidl_bids.stages.stage import Stage
@@ -122,7 +122,7 @@ def find_tracts(
     rules: tuple[Rule, ...], estimate: Estimate, placement: Placement, tractogram: Tractogram | None, seed: int
 ) -> list[Tract]:
     if not placement.registration.sound:
-        return []
+        return [Tract.absent(rule.name, MISSING) for rule in rules]
     assert isinstance(estimate.maps, TensorMaps)
     terrain = guided.Terrain.of(tensors_of(estimate.maps), placement.mask, placement.affine)
 
@@ -135,18 +135,6 @@ def find_tracts(
         return bundles.recognise(rule, tractogram)
 
     return list(map_chunks(find, rules, CPU))
-
-
-def _profile_columns(estimates: list[Estimate]) -> tuple[dict[str, Array], dict[str, str]]:
-    """Each column's map and method. Those of the first estimator have pyAFQ's names."""
-    maps, methods = {}, {}
-    for estimate in estimates:
-        method = estimate.choice.method
-        ending = "" if method == estimates[0].choice.method else f"_{method}"
-        for (model, name), volume in estimate.scalars().items():
-            column = f"dti_{name}{ending}" if model == "tensor" else f"{model}_{name}"
-            maps[column], methods[column] = volume, method
-    return maps, methods
 
 
 def write_tracts(
@@ -163,7 +151,7 @@ def write_tracts(
         return Output(
             [f"No tracts are named: {placement.failure}."], entry=Choice("none", placement.failure).entry(NAME)
         )
-    mask, affine, (maps, makers) = placement.mask, placement.affine, _profile_columns(estimates)
+    mask, affine, (maps, makers) = placement.mask, placement.affine, scalar_columns(estimates)
     profiles = {tract.name: tract.nodes.profiles(maps, mask, affine) for tract in tracts if tract.nodes}
     step, folder = choice.entry(NAME) | {"Nodes": method_of([rule.corridor for rule in rules])}, staging_folder()
     sidecar = placement.sidecar(scan) | {

@@ -17,6 +17,8 @@ MISSING, UNSEEN = "missing", "outside the field of view"
 MIN_STREAMLINES = 10
 # Of the 1,500 that are sought. Healthy tracts get over 400, and a few slip through where no tract is.
 MIN_GUIDED = 150
+# Of its streamlines: a voxel that no more pass is not part of a tract.
+STRAYS = 0.003
 CLEANING_ROUNDS = 5
 MAX_DISTANCE = 4.0
 MAX_LENGTH_Z = 3.0
@@ -79,11 +81,10 @@ def in_view(rule: Rule, seen: Array, unseen: Array) -> bool:
     return all(map(is_seen, rule.through))
 
 
-def split_by_view(brain_points: Array, warp: Warp, shape: tuple[int, ...], affine: Array) -> tuple[Array, Array]:
-    """The template's points outside a scan's field of view, and those inside."""
-    voxels = apply_affine(np.linalg.inv(affine), warp.backward(brain_points))
-    inside = ((voxels >= -0.5) & (voxels <= np.array(shape) - 0.5)).all(axis=1)
-    return brain_points[~inside], brain_points[inside]
+def are_seen(points: Array, warp: Warp, shape: tuple[int, ...], affine: Array) -> Array:
+    """Which points of the template lie in a scan's field of view."""
+    voxels = apply_affine(np.linalg.inv(affine), warp.backward(points))
+    return ((voxels >= -0.5) & (voxels <= np.array(shape) - 0.5)).all(axis=1)
 
 
 def in_mask(mask: Array, affine: Array, points: Array) -> Array:
@@ -92,8 +93,9 @@ def in_mask(mask: Array, affine: Array, points: Array) -> Array:
 
 
 def visited(streamlines: Streamlines, shape: tuple[int, ...], affine: Array) -> Array:
-    """The mask of the voxels that they pass."""
-    voxels = np.rint(apply_affine(np.linalg.inv(affine), streamlines.finer(2).points)).astype(int)
-    found = np.zeros(shape, dtype=bool)
-    found[tuple(voxels.clip(0, np.array(shape) - 1).T)] = True
-    return found
+    """The mask of the voxels that they pass, less those that only a few strays do."""
+    voxels = np.rint(apply_affine(np.linalg.inv(affine), (fine := streamlines.finer(2)).points)).astype(int)
+    flat = np.ravel_multi_index(tuple(voxels.T), shape, mode="clip")
+    entered = np.diff(flat, prepend=-1) != 0
+    entered[fine.starts] = True
+    return np.bincount(flat[entered], minlength=np.prod(shape)).reshape(shape) > STRAYS * len(streamlines)

@@ -1,10 +1,15 @@
+import io
 import re
 import shutil
 
+import nibabel as nib
+import numpy as np
 import pytest
+from PIL import Image
 
+from dtidl_bids.reports.figures import embedded, shrunk_to
 from tests.support.browser import page_at
-from tests.support.datasets import ball, table, write_series
+from tests.support.datasets import ball, one, table, write_series
 
 
 def test_the_report_is_self_contained_and_is_rebuilt_from_the_derivatives_alone(run, bids, out, tmp_path):
@@ -12,7 +17,7 @@ def test_the_report_is_self_contained_and_is_rebuilt_from_the_derivatives_alone(
     assert run() == 0
     report = out / "sub-01.html"
     html = report.read_text()
-    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', html)} == {"data:"}
+    assert {link[:5] for link in re.findall(r'<\w+ [^<>]*(?:src|href)="([^"]*)"', html)} == {"data:"}
     for words in ("Colour FA", "Brain mask", "Head motion", "eddy is not installed", "Held-out check passed"):
         assert words in html
     report.unlink()
@@ -40,7 +45,7 @@ def test_sessions_run_apart_share_a_report_and_a_mended_failure_leaves_it(run, b
     assert run(f"{quick} a") == run(f"{quick} b") == 0
     html = (out / "sub-01.html").read_text()
     assert re.findall(r"<h2>(.*)</h2>", html) == ["sub-01_ses-a", "sub-01_ses-b"]
-    assert "Failed" not in html
+    assert ">Failed<" not in html
 
 
 def test_the_methods_name_what_ran_and_nothing_else(demo):
@@ -53,14 +58,32 @@ def test_the_methods_name_what_ran_and_nothing_else(demo):
 
 
 @pytest.mark.browser
-def test_the_page_opens_offline_and_its_slider_moves_through_the_slices(demo):
+def test_the_page_opens_offline_and_its_viewer_shows_each_map_in_linked_planes(demo):
     report = demo[0] / "derivatives" / "sub-demo.html"
-    assert report.stat().st_size < 8e6
+    assert report.stat().st_size < 15e6
     with page_at(report) as page:
         assert page.locator(".verdict .badge").inner_text() == "Pass"
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        viewer = page.locator(".viewer").first
-        before = viewer.locator(".window").first.screenshot(), viewer.locator("output").inner_text()
-        viewer.locator("input").press("ArrowRight")
-        assert viewer.locator(".window").first.screenshot() != before[0]
-        assert int(viewer.locator("output").inner_text()) > int(before[1])
+        words = page.locator("main").evaluate("main => [...main.querySelectorAll('td, th, p')].map(e => e.textContent)")
+        assert not re.search("neighbor_corr|write_|rough_mask", " ".join(words))
+        viewer = page.locator(".viewer")
+        viewer.scroll_into_view_if_needed()
+        page.wait_for_selector(".viewer[data-shown^=FA]")
+        viewer.locator("select").select_option(label="MD by wlls")
+        page.wait_for_selector(".viewer[data-shown^=MD]")
+        before = viewer.locator("output").inner_text()
+        viewer.locator("canvas").click(position={"x": 240, "y": 200})
+        *place, value = map(float, re.findall(r"-?[\d.]+", after := viewer.locator("output").inner_text()))
+    md = nib.load(one(report.parent, "*param-md_desc-wlls*.gz"))
+    voxel = np.rint(nib.affines.apply_affine(np.linalg.inv(md.affine), place)).astype(int)
+    assert after != before
+    assert 0.3 < value == pytest.approx(min(1000 * md.get_fdata()[tuple(voxel)], 3), abs=0.02)
+
+
+def test_a_page_of_many_pictures_is_brought_under_its_limit():
+    noise, buffer = np.random.default_rng(0).integers(255, size=(300, 300, 3), dtype=np.uint8), io.BytesIO()
+    Image.fromarray(noise).save(buffer, "PNG")
+    page = f'<img src="{embedded(buffer.getvalue())}">' * 4
+    assert shrunk_to(len(page), page) == page
+    assert len(fitted := shrunk_to(100000, page)) < 100000
+    assert fitted.count("data:image") == 4

@@ -5,6 +5,7 @@ import csv
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import pytest
 import requests
 from nibabel.affines import apply_affine
 from scipy import ndimage
@@ -14,6 +15,7 @@ from dtidl_bids.cli import app
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.demo.phantom import make_phantom
+from dtidl_bids.registration import template
 from dtidl_bids.tracts import tracking
 from dtidl_bids.tracts.fibres import Fibres, with_crossings
 from tests.support import anatomy, atlas, datasets, templates
@@ -69,6 +71,31 @@ def test_a_users_rules_and_labels_are_used(demo, out, tmp_path):
     assert counts["1"][1] == counts["2"][0]
     assert int(counts["1"][1]) > 1000
     assert 0.3 < float(fa["1"][1]) < 0.8
+
+
+def test_an_atlas_is_carried_to_the_scan_and_the_group_level_joins_the_tables(demo, out, tmp_path):
+    affine, (x, _, z) = np.diag([-4.0, 4, 4, 1]), np.indices((48, 56, 46))
+    affine[:3, 3] = 94, -126, -72
+    inside = template.mni_brain(x.shape, affine)
+    stack = np.stack([inside & (x > 23), inside & (z > 25), inside & False], axis=-1)
+    nib.save(nib.Nifti1Image(stack.astype(np.uint8), affine), tmp_path / "my_parts.nii.gz")
+    (tmp_path / "my_parts.txt").write_text("left half\ntop\nnothing\n")
+    assert again(demo[0], out, "--atlases", tmp_path / "my_parts.nii.gz") == 0
+    found = pd.read_csv(datasets.one(out, "*seg-myparts_scalarstats.tsv"), sep="\t", index_col="name")
+    labels, fa = nib.load(datasets.one(out, "*seg-myparts_dseg.nii.gz")), datasets.voxels(out, "*param-fa_desc-dodti*")
+    top, left = (labels.get_fdata() == index for index in (2, 1))
+    assert apply_affine(labels.affine, np.argwhere(left))[:, 0].max() < 4
+    assert apply_affine(labels.affine, np.argwhere(top))[:, 2].min() > 25
+    expected = [top.sum(), fa[top].mean(), np.median(fa[top]), fa[top].std()]
+    assert list(found.loc["top", ["voxels", "dti_fa_mean", "dti_fa_median", "dti_fa_sd"]]) == pytest.approx(
+        expected, 1e-4
+    )
+    assert found.loc["left half", "voxels"] == pytest.approx(left.sum() + top.sum() / 2, rel=0.03)
+    assert found.loc["nothing"].drop("index").isna().all()
+    assert app.main([str(demo[0] / "bids"), str(out), "group"]) == 0
+    joined = pd.read_csv(out / "regions.csv", index_col=["atlas", "region"])["dti_fa_mean"]
+    assert joined["myparts", "top"] == found.loc["top", "dti_fa_mean"]
+    assert joined["tracts", "Left Corticospinal"] > joined["tracts", "White matter"] > joined["myparts", "left half"]
 
 
 def test_maps_land_on_each_templates_own_anatomy(demo, out, tmp_path, monkeypatch):
@@ -130,6 +157,9 @@ def test_tracts_beyond_a_slab_are_called_so_and_a_thinner_one_skips_the_stage(de
     assert (status["Left Corticospinal"], status["Left Cingulum Cingulate"]) == ("outside the field of view", "found")
     profiled = pd.read_csv(datasets.one(out, "*profiles_tractography.csv"))["tractID"]
     assert set(profiled) == {name for name in status if status[name] == "found"}
+    regions = pd.read_csv(datasets.one(out, "*seg-tracts_scalarstats.tsv"), sep="\t", index_col="name")
+    assert regions.loc["Left Corticospinal", ["voxels", "dti_fa_mean"]].isna().all()
+    assert 0.3 < regions.loc["White matter", "in_view"] < 0.9
     assert "too thin to register" in (out / "sub-01.html").read_text()
 
 

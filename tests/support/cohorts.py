@@ -12,6 +12,7 @@ def multiply(source, label, output, metrics):
     record = json.loads(path.read_text())
     wanted = [
         *source.glob(f"sub-{label}/dwi/*profiles_tractography.csv"),
+        *source.glob(f"sub-{label}/dwi/*scalarstats.tsv"),
         *source.glob(f"sub-{label}/figures/*thumbnail*"),
     ]
     for number, own in enumerate(metrics):

@@ -19,7 +19,7 @@ function metricPlot([name, about, units]) {
     svg("text", { x: 4, y: 54 }, rounded(values[0])),
     svg("text", { x: 256, y: 54, "text-anchor": "end" }, rounded(values.at(-1))),
   ];
-  const caption = html("figcaption", { title: about }, units ? `${name} (${units})` : name);
+  const caption = html("figcaption", { title: name }, units ? `${about} (${units})` : about);
   return html("figure", {}, caption, svg("svg", { viewBox: "0 0 260 56" }, ...axis, ...points));
 }
 

@@ -1,0 +1,154 @@
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dtidl_bids.cli import app, tools
+from tests.support import cohorts, real
+from tests.support.browser import page_at
+
+PEOPLE = [f"{number:02d}" for number in range(1, 25)]
+
+
+@pytest.fixture
+def tables():
+    """FA is low in the patients at nodes 4 and 5 of tract B."""
+    rng = np.random.default_rng(0)
+    nodes = pd.MultiIndex.from_product([PEOPLE, ["A", "B"], range(10)], names=["subjectID", "tractID", "nodeID"])
+    fa = rng.normal(0.5, 0.02, (24, 2, 10))
+    fa[:12, 1, 4:6] -= 0.06
+    fa[3, 0] = np.nan
+    people = {"subjectID": PEOPLE, "group": ["patient"] * 12 + ["control"] * 12, "site": [1, 2, 3] * 8}
+    return pd.DataFrame({"dti_fa": fa.ravel()}, nodes).reset_index(), pd.DataFrame(
+        people | {"age": rng.normal(50, 9, 24)}
+    )
+
+
+@pytest.fixture
+def compare(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(nodes, subjects, options="--test group", **saved):
+        nodes.to_csv("nodes.csv", **{"index": False} | saved)
+        subjects.to_csv("subjects.csv", **{"index": False} | saved)
+        code = tools.main(["compare", "nodes.csv", "subjects.csv", "out", *options.split()])
+        return code, " ".join("".join(capsys.readouterr()).split())
+
+    return run
+
+
+def test_what_a_spreadsheet_or_pyafq_saved_gives_the_same_tests(tables, compare):
+    options = "--test group --covariates age site"
+    assert "FA is lower in patient than in control in B at nodes 4 to 5" in compare(*tables, options)[1]
+    assert "site (3 categories)" in Path("out/compare.html").read_text()
+    expected = Path("out/tests.tsv").read_text()
+    assert expected.startswith("measure\ttractID\tnodeID\tn\teffect\tci_low\tci_high\tt\tp\tp_fwe\ndti_fa\tA\t0\t23\t")
+    nodes, subjects = tables
+    others = nodes.assign(subjectID=nodes.subjectID.astype(int), sessionID="unknown").iloc[:, ::-1]
+    bids = subjects.assign(subjectID="sub-" + subjects.subjectID).rename(columns={"subjectID": "participant_id"})
+    for saved in (
+        {"sep": ";", "decimal": ",", "lineterminator": "\r\n"},
+        {"sep": "\t", "encoding": "utf-16", "index": True},
+    ):
+        assert compare(others, bids, options, na_rep="NA", **saved)[0] == 0
+        assert Path("out/tests.tsv").read_text() == expected
+
+
+def test_a_number_is_tested_and_regions_serve_as_nodes(tables, compare):
+    nodes, subjects = tables
+    regions = nodes[nodes.nodeID == 4].drop(columns="nodeID").rename(columns={"tractID": "region"}).assign(atlas="x")
+    _, printed = compare(regions, subjects.assign(score=np.arange(24)), "--test score")
+    assert "FA is higher where score is higher in B (+" in printed
+    slope = np.polyfit(np.arange(24), regions.dti_fa[regions.region == "B"], 1)[0]
+    assert pd.read_csv("out/tests.tsv", sep="\t").effect[1] == pytest.approx(slope, rel=1e-4)
+
+
+def test_a_patient_departs_from_the_reference(tables, compare):
+    nodes, subjects = tables
+    nodes.loc[(nodes.subjectID == "02") & (nodes.tractID == "A") & (nodes.nodeID == 7), "dti_fa"] = 0.05
+    assert (
+        "02: FA is lower than in the reference in A at node 7"
+        in compare(nodes, subjects, "--reference group=control")[1]
+    )
+    found = pd.read_csv("out/deviations.tsv", sep="\t", dtype={"subjectID": str})
+    assert list(found) == ["subjectID", "measure", "tractID", "nodeID", "z", "p_fwe"]
+    assert list(found.loc[found.z.idxmin()][:4]) == ["02", "dti_fa", "A", 7]
+    assert found.z.isna().sum() == 10
+
+
+def test_rejected_scans_are_left_out_and_what_could_pass_for_an_effect_is_told(tables, compare):
+    nodes, subjects = tables
+    nodes = pd.concat([nodes.assign(sessionID="a"), nodes[nodes.subjectID == "05"].assign(sessionID="b")])
+    assert "repeated scans of 05" in compare(nodes, subjects)[1]
+    facts = {"mean_fd_restricted": np.linspace(1, 0.2, 24), "raw_snr": [20, 21] * 12, "scan_release": "1"}
+    facts |= {"scan": [f"sub-{name}_ses-a" for name in PEOPLE], "scan_estimator": ["wlls"] * 11 + ["dodti"] * 13}
+    pd.DataFrame(facts).to_csv("group_dwi.tsv", sep="\t", index=False)
+    Path("group_ratings.tsv").write_text("scan\trating\nsub-05_ses-b\treject\nsub-20_ses-a\treject\n")
+    code, printed = compare(nodes, subjects)
+    assert (code, re.findall(r"differ in (\w+)", printed)) == (0, ["motion", "estimator"])
+    assert 'Left out: 2 scans rated "reject"' in printed
+    assert pd.read_csv("out/tests.tsv", sep="\t").n.max() == 23
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ("--test gruop", "subjects.csv: it has no column gruop.*Is it group"),
+        ("--test group --measures dti_af", "nodes.csv: it has no column dti_af.*Is it dti_fa"),
+        ("--test group --covariates age scanner", "scanner above all.*confounded"),
+        ("--reference group=control --covariates scanner", "none of the reference has the scanner"),
+        ("--test site", "site has 3 groups"),
+        ("--test group --covariates weight", "weight holds numbers, and also '70kg'"),
+        ("--reference group=healthy", "none have group = healthy; it holds control, patient"),
+        ("--reference site=1", "only 8 have site = 1"),
+    ],
+)
+def test_a_question_that_cannot_be_answered_is_refused(tables, compare, options, complaint):
+    subjects = tables[1].assign(scanner=[1] * 12 + [2] * 12, weight=[*range(60, 83), "70kg"])
+    code, printed = compare(tables[0], subjects, options)
+    assert code == 65
+    assert re.search(complaint, printed)
+    assert not Path("out").exists()
+
+
+@pytest.mark.real
+@pytest.mark.browser
+def test_it_finds_the_lower_fa_of_als_and_the_page_marks_it(tmp_path):
+    nodes, subjects = (str(real.DATA / "als_profiles" / name) for name in ("nodes.csv.gz", "subjects.csv"))
+    assert tools.main(["compare", nodes, subjects, str(tmp_path), "--test", "class", "--measures", "dti_fa"]) == 0
+    found = pd.read_csv(tmp_path / "tests.tsv", sep="\t").query("p_fwe < 0.05").sort_values("t")
+    assert set(found.tractID) == {"Right Corticospinal"}
+    assert (found.nodeID.iloc[0], found.t.iloc[0]) == pytest.approx((35, -5.4), abs=0.05)
+    with page_at(tmp_path / "compare.html") as page:
+        assert page.locator("#findings li").inner_text().startswith("FA is lower in ALS than in CTRL in Right Cortico")
+        assert page.locator("figure").count() == 20
+        assert page.locator("figure:has(.mark) figcaption").inner_text() == "Right Corticospinal"
+        assert page.locator(".band").first.bounding_box()["width"] > 150
+        assert "Winkler" in page.locator("#methods").inner_text()
+
+
+def test_the_tutorials_commands_lead_from_a_bids_folder_to_its_finding(demo, tmp_path, monkeypatch, capsys):
+    """One subject is processed, from the demo's finished steps; the cohort is copies of it, with noise and a fall."""
+    text = (Path(__file__).parents[2] / "docs/tutorial.md").read_text()
+    commands = [shlex.split(line) for line in re.findall(r"^    (dtidl.*)", text, re.M)]
+    monkeypatch.chdir(tmp_path)
+    Path("study").symlink_to(demo[0] / "bids")
+    Path("work").symlink_to(demo[0] / "work")
+    assert [app.main(words[1:]) for words in commands[:2]] == [0, 0]
+
+    Path("study").unlink()
+    Path("study").mkdir()
+    cohorts.multiply(Path("results").rename("one"), "demo", Path("results"), [{}] * 24)
+    rng, rows = np.random.default_rng(0), ["participant_id\tgroup\tage"]
+    for number, path in enumerate(sorted(Path("results").rglob("*profiles_tractography.csv"))):
+        table, ill = pd.read_csv(path), number < 12
+        fall = ill * 0.1 * (table.tractID == "Left Corticospinal") * table.nodeID.between(40, 59)
+        table.assign(dti_fa=table.dti_fa - fall + rng.normal(0, 0.01, len(table))).to_csv(path, index=False)
+        rows.append(f"sub-{number:04d}\t{'patient' if ill else 'control'}\t{rng.integers(40, 70)}")
+    Path("study/participants.tsv").write_text("\n".join(rows))
+    assert [app.main(commands[2][1:]), *(tools.main(words[1:]) for words in commands[3:])] == [0, 0, 0]
+    assert " ".join(re.search(r'such as "(.*?)"', text, re.S)[1].split()) in Path("findings/compare.html").read_text()
+    assert "12 of 12 depart" in capsys.readouterr().out
