@@ -25,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
         arguments.command_line = shlex.join(["dtidl-bids", *words])
         arguments.nprocs = arguments.nprocs or allocation.cores()
+        arguments.threads_stated = bool(arguments.omp_nthreads)
         arguments.omp_nthreads = arguments.omp_nthreads or min(arguments.nprocs, MAX_DEFAULT_THREADS)
         limit_threads(min(arguments.omp_nthreads, arguments.nprocs))
         return load_module(f"dtidl_bids.cli.{arguments.analysis_level}").run(arguments)

@@ -47,6 +47,9 @@ def limit_threads(threads: int) -> None:
     """Libraries read these as they load, and worker processes inherit them. Those loaded already are told."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = str(threads)
+    # Idle threads would spin, and on cores that other jobs use too, keep the busy ones from running.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     threadpool_limits(threads)
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(threads)

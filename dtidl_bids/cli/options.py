@@ -138,7 +138,12 @@ def _add_running(group: argparse._ArgumentGroup) -> None:
         metavar="N",
         help="threads in all (default: all that are allotted)",
     )
-    add("--omp-nthreads", type=at_least(1), metavar="N", help="threads for each step (default: --nprocs, at most 8)")
+    add(
+        "--omp-nthreads",
+        type=at_least(1),
+        metavar="N",
+        help="threads for each step (default: --nprocs over the scans, at most 8)",
+    )
     add(
         "--mem",
         "--mem-mb",

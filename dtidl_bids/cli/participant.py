@@ -2,6 +2,9 @@
 
 import argparse
 import hashlib
+import os
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from rich.console import Console
@@ -10,13 +13,15 @@ from dtidl_bids.base.errors import UsageError
 from dtidl_bids.base.files import require_writable
 from dtidl_bids.cli import planning
 from dtidl_bids.cli.options import settings_of
-from dtidl_bids.cli.reports import rebuild_reports, write_report
+from dtidl_bids.cli.reports import rebuild_reports, report_path, write_report
 from dtidl_bids.cli.terminal import console, progress_bar
 from dtidl_bids.compute.device import choose_device
 from dtidl_bids.derivatives.sidecars import describe_dataset
 from dtidl_bids.engine import allocation, plugins
+from dtidl_bids.engine.calls import PACKAGE
 from dtidl_bids.engine.execution import Listener, StepEnd, locked
 from dtidl_bids.engine.plugins import Budget, Plugin
+from dtidl_bids.engine.workers import Workers
 from dtidl_bids.pipeline.graph import BASE_MEMORY_GB, build, memory_gb, prepare
 from dtidl_bids.pipeline.plan import SubjectPlan
 from dtidl_bids.pipeline.subjects import Job, process, subject_lock
@@ -25,6 +30,7 @@ from dtidl_bids.stages.graph import Machine
 
 # Subjects in one graph, where steps run side by side. Each of their scans holds an open lock file.
 SUBJECTS_AT_ONCE = 64
+WORKERS_NEED = ("dtidl_bids.cli.participant", "dtidl_bids.compute.compiled")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -35,12 +41,29 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.bids_database_dir:
         _require_outside(root, arguments.bids_database_dir, "--bids-database-dir")
     plugin = plugins.read_plugin(arguments.use_plugin) if arguments.use_plugin else Plugin()
-    settings, budget = settings_of(arguments), _budget(arguments, plugin)
+    budget = _budget(arguments, plugin)
+    if not arguments.dry_run:
+        _require_outside(root, _work_folder(arguments).parent, "the work folder (-w)")
+        if not os.access(PACKAGE, os.W_OK):
+            # As in a container: the kernels are compiled once for a work folder, and not on each run.
+            os.environ.setdefault("NUMBA_CACHE_DIR", str(_work_folder(arguments).parent / "compiled"))
+    with closing(Workers(budget.stated_gb, bool(arguments.verbose))) as workers:
+        if plugin.name in plugins.LOCAL and budget.cores > 1 and not arguments.dry_run:
+            workers.warm_up(WORKERS_NEED)
+        return _plan_and_run(arguments, plugin, budget, workers, terminal)
+
+
+def _plan_and_run(
+    arguments: argparse.Namespace, plugin: Plugin, budget: Budget, workers: Workers, terminal: Console
+) -> int:
+    root, output, settings = arguments.bids_dir, arguments.output_dir, settings_of(arguments)
     device, device_warning = choose_device(settings.device)
-    machine, shared = Machine(device, budget.threads, find_programs(), output), prepare(settings)
-    subjects = planning.plan(arguments, settings, machine.programs.usable(machine.device.type == "cuda"), terminal)
+    programs, shared = find_programs(), prepare(settings)
+    subjects = planning.plan(arguments, settings, programs.usable(device.type == "cuda"), terminal)
     scans = [scan for subject in subjects for scan in subject.scans]
     step_gb = max(map(memory_gb, scans), default=BASE_MEMORY_GB)
+    if plugin.name in plugins.LOCAL and not arguments.threads_stated:
+        budget = budget.shared_among(len(scans), step_gb)
     if device_warning:
         terminal.print(f"warning: {device_warning}", style="yellow")
     terminal.print(f"memory: about {step_gb + plugins.MANAGER_GB:.1f} GB is needed, of {budget.memory_gb:.1f} GB")
@@ -48,25 +71,24 @@ def run(arguments: argparse.Namespace) -> int:
         refusals = [refusal.error for subject in subjects for refusal in subject.refusals]
         return _tell_errors([(str(error), error.exit_code) for error in refusals])
 
+    work = _work_folder(arguments)
+    runner = plugins.runner_for(plugin, workers, budget, step_gb, work)
+    require_writable(work)
+    require_writable(output)
+    describe_dataset(output, root)
+    terminal.print(f"running on {device} with {budget.threads} threads a step; work folder: {work}")
+    machine = Machine(device, budget.threads, programs, output)
+    graphs = {scan.name: build(scan, settings, machine, shared) for scan in scans}
+    warnings = [device_warning] if device_warning else []
+    job = Job(output, arguments.command_line, graphs, runner, arguments.verbose, warnings)
+    at_once = SUBJECTS_AT_ONCE if plugin.submits_jobs or budget.workers(step_gb) > 1 else 1
+    return _tell_errors(_run_subjects(subjects, at_once, job, work, terminal))
+
+
+def _work_folder(arguments: argparse.Namespace) -> Path:
     # Two datasets may both have a sub-01.
-    work = (arguments.work_dir or Path("work").resolve()) / f"dtidl-{hashlib.sha256(bytes(root)).hexdigest()[:8]}"
-    _require_outside(root, work.parent, "the work folder (-w)")
-    with plugins.start(plugin, budget, step_gb, work, bool(arguments.verbose)) as runner:
-        require_writable(work)
-        require_writable(output)
-        describe_dataset(output, root)
-        terminal.print(f"running on {machine.device} with {budget.threads} threads a step; work folder: {work}")
-        graphs = {scan.name: build(scan, settings, machine, shared) for scan in scans}
-        job = Job(
-            output,
-            arguments.command_line,
-            graphs,
-            runner,
-            arguments.verbose,
-            [device_warning] if device_warning else [],
-        )
-        at_once = SUBJECTS_AT_ONCE if plugin.submits_jobs or budget.workers(step_gb) > 1 else 1
-        return _tell_errors(_run_subjects(subjects, at_once, job, work, terminal))
+    name = f"dtidl-{hashlib.sha256(bytes(arguments.bids_dir)).hexdigest()[:8]}"
+    return (arguments.work_dir or Path("work").resolve()) / name
 
 
 def _require_outside(root: Path, folder: Path, what: str) -> None:
@@ -104,10 +126,23 @@ def _run_subjects(
                 for warning in record.warnings:
                     if warning not in planned:
                         terminal.print(f"warning: {record.name}: {warning}", style="yellow")
-            for subject in batch:
-                with locked(work, [subject_lock(subject.label)]):
-                    write_report(job.output, subject.label, terminal)
+            _write_reports([subject.label for subject in batch], job, work, terminal)
     return errors
+
+
+def _write_reports(labels: list[str], job: Job, work: Path, terminal: Console) -> None:
+    """The workers write them, side by side. One that fails there is written here, so that its error is told."""
+    calls = [partial(_write_locked, job.output, label, work) for label in labels]
+    written = job.runner.each(calls) if isinstance(job.runner, Workers) else [False] * len(calls)
+    for label, call, done in zip(labels, calls, written, strict=True):
+        if not done:
+            call()
+        terminal.print(f"report: {report_path(job.output, label)}")
+
+
+def _write_locked(output: Path, label: str, work: Path) -> None:
+    with locked(work, [subject_lock(label)]):
+        write_report(output, label)
 
 
 def _tell_errors(errors: list[tuple[str, int]]) -> int:

@@ -13,7 +13,11 @@ from dtidl_bids.reports import methods
 from dtidl_bids.reports.subject import scan_view, subject_report
 
 
-def write_report(output: Path, label: str, terminal: Console) -> None:
+def report_path(output: Path, label: str) -> Path:
+    return output / f"sub-{label}.html"
+
+
+def write_report(output: Path, label: str) -> None:
     views, described, records = [], {}, read_records(output, label)
     for record in records:
         results, blocks = None if record.error else Results(output, record), []
@@ -28,7 +32,7 @@ def write_report(output: Path, label: str, terminal: Console) -> None:
         )
         write_text(folder / "CITATION.md", "\n".join(f"## {name}\n\n{m.markdown()}" for name, m in described.items()))
         write_text(folder / "CITATION.bib", methods.Methods("", cited).bibtex())
-    terminal.print(f"report: {write_text(output / f'sub-{label}.html', subject_report(label, views))}")
+    write_text(report_path(output, label), subject_report(label, views))
 
 
 def rebuild_reports(output: Path, labels: list[str], terminal: Console) -> int:
@@ -36,5 +40,6 @@ def rebuild_reports(output: Path, labels: list[str], terminal: Console) -> int:
     if missing := set(labels) - set(recorded) if recorded else {"*"}:
         raise NothingSelectedError(f"{output}: it has no results of sub-{min(missing)} to report on")
     for label in labels or recorded:
-        write_report(output, label, terminal)
+        write_report(output, label)
+        terminal.print(f"report: {report_path(output, label)}")
     return 0

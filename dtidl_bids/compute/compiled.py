@@ -1,6 +1,8 @@
-"""Interpolation compiled for the CPU, where torch's is not vectorised. Points are (3, count) voxel coordinates."""
+"""Interpolation and blurring compiled for the CPU, where torch's are slow. Points are (3, count) voxel coordinates."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,6 +14,8 @@ from dtidl_bids.base.types import Array
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+    # numba notices a change of the kernel's own file alone, and the kernels of other files take in this one's.
+    function.__qualname__ += f"_{zlib.crc32(Path(__file__).read_bytes()):08x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -57,22 +61,68 @@ def _taps(t: Any) -> tuple[Any, Any, Any, Any]:
     return sixth * rest * rest * rest, second, third, sixth * t * t * t
 
 
+@numba.njit(inline="always")
+def linear_at(volume: Array, i: Any, j: Any, k: Any) -> Any:
+    x, x1, u = cell(i, volume.shape[0] - 1)
+    y, y1, v = cell(j, volume.shape[1] - 1)
+    z, z1, w = cell(k, volume.shape[2] - 1)
+    a, b, d, e = volume[x, y, z], volume[x, y1, z], volume[x1, y, z], volume[x1, y1, z]
+    a, b = a + w * (volume[x, y, z1] - a), b + w * (volume[x, y1, z1] - b)
+    d, e = d + w * (volume[x1, y, z1] - d), e + w * (volume[x1, y1, z1] - e)
+    a, d = a + v * (b - a), d + v * (e - d)
+    return a + u * (d - a)
+
+
+@numba.njit(inline="always")
+def cubic_at(coefficients: Array, i: Any, j: Any, k: Any) -> Any:
+    """The spline's coefficients reach one place before the first voxel and two after the last."""
+    x, _, u = cell(i, coefficients.shape[0] - 4)
+    y, _, v = cell(j, coefficients.shape[1] - 4)
+    z, _, w = cell(k, coefficients.shape[2] - 4)
+    along_x, along_y, along_z, total = _taps(u), _taps(v), _taps(w), float32(0)
+    for a in range(4):
+        for b in range(4):
+            line = float32(0)
+            for c in range(4):
+                line += along_z[c] * coefficients[x + uintp(a), y + uintp(b), z + uintp(c)]
+            total += along_x[a] * along_y[b] * line
+    return total
+
+
 @kernel
 def cubic(coefficients: Array, points: Array) -> Array:
-    """The spline's coefficients reach one place before the first voxel and two after the last."""
-    values, (nx, ny, nz) = np.empty(points.shape[1], np.float32), coefficients.shape
+    values = np.empty(points.shape[1], np.float32)
     for n in range(len(values)):
-        (x, _, u), (y, _, v), (z, _, w) = (
-            cell(points[0, n], nx - 4),
-            cell(points[1, n], ny - 4),
-            cell(points[2, n], nz - 4),
-        )
-        along_x, along_y, along_z, total = _taps(u), _taps(v), _taps(w), float32(0)
-        for i in range(4):
-            for j in range(4):
-                line = float32(0)
-                for k in range(4):
-                    line += along_z[k] * coefficients[x + uintp(i), y + uintp(j), z + uintp(k)]
-                total += along_x[i] * along_y[j] * line
-        values[n] = total
+        values[n] = cubic_at(coefficients, points[0, n], points[1, n], points[2, n])
     return values
+
+
+@numba.njit(inline="always")
+def _add(target: Array, weight: Any, source: Array) -> None:
+    for n in range(len(target)):
+        target[n] += weight * source[n]
+
+
+@kernel
+def blur(volume: Array, first: Array, second: Array, third: Array, out: Array) -> None:
+    """Multiply `out` by the convolution with odd taps along each axis, taking zeros beyond the faces."""
+    nx, ny, nz = volume.shape
+    rx, ry, rz = len(first) // 2, len(second) // 2, len(third) // 2
+    size, width = ny * nz, nz + rz
+    # Zeros around and between the rows let each tap be one pass over the whole plane.
+    plane, spaced = np.zeros(size + 2 * ry * nz, np.float32), np.zeros(ny * width + 2 * rz, np.float32)
+    rows, total, flat = np.empty(size, np.float32), np.empty(ny * width, np.float32), volume.reshape(nx, size)
+    for x in range(nx):
+        plane[:], rows[:], total[:] = 0, 0, 0
+        for near in range(max(x - rx, 0), min(x + rx + 1, nx)):
+            _add(plane[ry * nz : ry * nz + size], first[near - x + rx], flat[near])
+        for tap in range(len(second)):
+            _add(rows, second[tap], plane[tap * nz :])
+        for y in range(ny):
+            for z in range(nz):
+                spaced[uintp(rz + y * width + z)] = rows[uintp(y * nz + z)]
+        for tap in range(len(third)):
+            _add(total, third[tap], spaced[tap:])
+        for y in range(ny):
+            for z in range(nz):
+                out[x, y, z] *= total[uintp(y * width + z)]

@@ -4,12 +4,14 @@ import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import TypeVar
 
 import numpy as np
 import torch
 
 from dtidl_bids.base.errors import UsageError
+from dtidl_bids.base.loading import load_module
 from dtidl_bids.base.types import Array
 
 CPU = torch.device("cpu")
@@ -59,6 +61,16 @@ def _fault_of(device: torch.device) -> str:
 
 def as_float(array: Array, device: torch.device) -> torch.Tensor:
     return torch.as_tensor(np.ascontiguousarray(array), dtype=torch.float32, device=device)
+
+
+def compiled_serves(*tensors: torch.Tensor) -> bool:
+    """Whether a compiled kernel can take these in place of torch."""
+    return all(part.is_cpu and part.dtype == torch.float32 and not part.requires_grad for part in tensors)
+
+
+def kernels(package: str = "compute") -> ModuleType:
+    # numba takes a while to load, and planning needs none of it.
+    return load_module(f"dtidl_bids.{package}.compiled")
 
 
 def voxel_budget(device: torch.device, bytes_per_voxel: int) -> int:

@@ -3,8 +3,14 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from dtidl_bids.compute.device import compiled_serves, kernels
+
+# Below this, or with a wide kernel, a product of full matrices is as fast.
+MIN_COMPILED_VOXELS = 200000
 
 
 def along(volumes: Tensor, matrix: Tensor, axis: int) -> Tensor:
@@ -19,6 +25,8 @@ def along(volumes: Tensor, matrix: Tensor, axis: int) -> Tensor:
 def gaussian(volumes: Tensor, sigma: float | Sequence[float], truncate: float = 3.0) -> Tensor:
     """Gaussian blur, sigma in voxels. At the faces the kernel is cut and rescaled, so a constant stays constant."""
     sigmas = [sigma] * 3 if isinstance(sigma, float | int) else sigma
+    if compiled_serves(volumes) and math.prod(volumes.shape[-3:]) > MIN_COMPILED_VOXELS and max(sigmas) * truncate < 12:
+        return _compiled_gaussian(volumes, sigmas, truncate)
     for axis, width in enumerate(sigmas):
         if width > 0:
             positions = torch.arange(volumes.shape[axis - 3], device=volumes.device, dtype=volumes.dtype)
@@ -27,6 +35,19 @@ def gaussian(volumes: Tensor, sigma: float | Sequence[float], truncate: float = 
             kernel = kernel * (distance <= int(truncate * width + 0.5))
             volumes = along(volumes, kernel / kernel.sum(dim=1, keepdim=True), axis)
     return volumes
+
+
+def _compiled_gaussian(volumes: Tensor, sigmas: Sequence[float], truncate: float) -> Tensor:
+    taps, scales = [], []
+    for length, width in zip(volumes.shape[-3:], sigmas, strict=True):
+        reach = int(truncate * width + 0.5)
+        taps.append(np.exp(-0.5 * (np.arange(-reach, reach + 1) / (width or 1)) ** 2).astype(np.float32))
+        scales.append(1 / np.convolve(np.ones(length, np.float32), taps[-1])[reach : reach + length])
+    source = volumes.reshape(-1, *volumes.shape[-3:]).contiguous().numpy()
+    blurred = np.multiply(scales[0][:, None, None], np.outer(*scales[1:]), out=np.empty_like(source))
+    for volume, target in zip(source, blurred, strict=True):
+        kernels().blur(volume, *taps, target)
+    return torch.from_numpy(blurred).reshape(volumes.shape)
 
 
 def masked_gaussian(volumes: Tensor, weights: Tensor, sigma: float | Sequence[float], truncate: float = 3.0) -> Tensor:

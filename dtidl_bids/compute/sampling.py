@@ -1,7 +1,7 @@
 """Interpolating volumes at arbitrary voxel coordinates. Beyond a face, the face's value continues."""
 
 import itertools
-from types import ModuleType
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dtidl_bids.base.loading import load_module
+from dtidl_bids.compute.device import compiled_serves, kernels
 from dtidl_bids.compute.filters import along
 
 CHUNK_POINTS = 1 << 16
@@ -34,7 +34,7 @@ def inside(points: Tensor, shape: tuple[int, ...], margin: float = 0.5) -> Tenso
 def linear(volumes: Tensor, points: Tensor) -> Tensor:
     """Trilinear values of (..., X, Y, Z) volumes at (*P, 3) points, as (..., *P). Differentiable in the points."""
     shape = volumes.shape[-3:]
-    if _compiled_serves(volumes, points):
+    if compiled_serves(volumes, points.detach()):
         values = _Linear.apply(volumes.reshape(-1, *shape), points.movedim(-1, 0).reshape(3, -1))
         return values.reshape(*volumes.shape[:-3], *points.shape[:-1])
     scale = 2 / (torch.tensor(shape, device=points.device) - 1).clamp(min=1)
@@ -43,26 +43,12 @@ def linear(volumes: Tensor, points: Tensor) -> Tensor:
     return values.reshape(*volumes.shape[:-3], *points.shape[:-1])
 
 
-def _compiled_serves(volumes: Tensor, points: Tensor) -> bool:
-    return (
-        volumes.is_cpu
-        and points.is_cpu
-        and volumes.dtype == points.dtype == torch.float32
-        and not volumes.requires_grad
-    )
-
-
-def _kernels() -> ModuleType:
-    # numba takes a while to load, and planning needs none of it.
-    return load_module("dtidl_bids.compute.compiled")
-
-
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, volumes: Tensor, points: Tensor) -> Tensor:
         values = torch.empty(len(volumes), points.shape[1])
         context.slopes = torch.empty(3 if context.needs_input_grad[1] else 0, *values.shape)
-        _kernels().linear(*(part.detach().contiguous().numpy() for part in (volumes, points, values, context.slopes)))
+        kernels().linear(*(part.detach().contiguous().numpy() for part in (volumes, points, values, context.slopes)))
         return values
 
     @staticmethod
@@ -72,16 +58,21 @@ class _Linear(torch.autograd.Function):
 
 def cubic(volume: Tensor, points: Tensor) -> Tensor:
     """Cubic B-spline interpolation of one volume, which passes through the samples and barely blurs."""
-    coefficients = volume
-    for axis, length in enumerate(volume.shape):
-        coefficients = along(coefficients, torch.as_tensor(_prefilter(length), device=volume.device), axis)
-    if _compiled_serves(coefficients, points):
+    coefficients = spline_of(volume)
+    if compiled_serves(coefficients, points):
         planar = points.movedim(-1, 0).reshape(3, -1).contiguous().numpy()
-        return torch.from_numpy(_kernels().cubic(coefficients.contiguous().numpy(), planar)).reshape(points.shape[:-1])
+        return torch.from_numpy(kernels().cubic(coefficients.contiguous().numpy(), planar)).reshape(points.shape[:-1])
     chunks = points.reshape(-1, 3).split(CHUNK_POINTS)
     return torch.cat([_spline_at(coefficients, chunk) for chunk in chunks]).reshape(points.shape[:-1])
 
 
+def spline_of(volume: Tensor) -> Tensor:
+    for axis, length in enumerate(volume.shape):
+        volume = along(volume, torch.tensor(_prefilter(length), device=volume.device), axis)
+    return volume
+
+
+@cache
 def _prefilter(length: int) -> np.ndarray:
     """Samples to spline coefficients, mirrored one place before the first and two after the last."""
     mirrored = np.pad(np.eye(length), ((1, 2), (0, 0)), mode="reflect")

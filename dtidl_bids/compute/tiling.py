@@ -33,7 +33,9 @@ def tiled(
         inner = [slice(c.start - p.start, c.stop - p.start) for c, p in zip(core, padded, strict=True)]
         tile = operation(*(tensor[..., padded[0], padded[1], padded[2]] for tensor in inputs))
         if result is None:
-            result = torch.empty((*tile.shape[:-3], *shape), dtype=tile.dtype, device=tile.device)
+            packed = tile.ndim == 5 and tile.shape[1] > 1 and tile.stride(1) == 1
+            layout = torch.channels_last_3d if packed else torch.contiguous_format
+            result = torch.empty((*tile.shape[:-3], *shape), dtype=tile.dtype, device=tile.device, memory_format=layout)
         result[..., core[0], core[1], core[2]] = tile[..., inner[0], inner[1], inner[2]]
     assert result is not None
     return result

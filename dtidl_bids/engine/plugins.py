@@ -5,9 +5,7 @@ import math
 import os
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -56,6 +54,11 @@ class Budget:
     def memory_gb(self) -> float:
         return min(self.allotted_gb, self.stated_gb or math.inf)
 
+    def shared_among(self, scans: int, step_gb: float) -> "Budget":
+        """No step keeps two threads as busy as two scans do, so each gets as few as fills the cores."""
+        side_by_side = min(max(scans, 1), replace(self, threads=1).workers(step_gb))
+        return replace(self, threads=min(self.cores // side_by_side, self.threads))
+
     def workers(self, step_gb: float) -> int:
         return max(min(self.cores // self.threads, int((self.memory_gb - MANAGER_GB) / step_gb)), 1)
 
@@ -83,13 +86,11 @@ def read_plugin(path: Path) -> Plugin:
     return Plugin(name, arguments)
 
 
-@contextmanager
-def start(plugin: Plugin, budget: Budget, step_gb: float, work: Path, verbose: bool) -> Iterator[Runner]:
+def runner_for(plugin: Plugin, workers: Workers, budget: Budget, step_gb: float, work: Path) -> Runner:
     """`step_gb` is what the largest step is expected to hold."""
     if plugin.name in LOCAL:
-        with closing(Workers(budget.workers(step_gb), budget.stated_gb, verbose)) as workers:
-            yield workers
-        return
+        workers.max_jobs = budget.workers(step_gb)
+        return workers
     if plugin.submits_jobs and not re.fullmatch(r"[\w/.+@=,-]+", str(work)):
         raise UsageError(f"{work}: nipype's {plugin.name} plugin cannot take spaces or quotes in the work folder")
     arguments: dict[str, Any] = dict(plugin.arguments)
@@ -100,4 +101,4 @@ def start(plugin: Plugin, budget: Budget, step_gb: float, work: Path, verbose: b
         own = str(arguments.get("sbatch_args") or "")
         memory = "" if "--mem" in own else f"--mem={math.ceil(1024 * (budget.stated_gb or step_gb))}M"
         arguments["sbatch_args"] = f"--cpus-per-task={budget.threads} {memory} {own}"
-    yield Plugin(plugin.name, arguments)
+    return Plugin(plugin.name, arguments)

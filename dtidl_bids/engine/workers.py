@@ -4,14 +4,17 @@ nipype's MultiProc waits for ever once a worker has been killed. Here each worke
 death fails that step alone, by name, and another worker takes its place.
 """
 
+import ctypes
 import logging
 import multiprocessing
 import os
 import signal
 import threading
 import traceback
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
+from types import SimpleNamespace
 from typing import Any
 
 import psutil
@@ -19,18 +22,18 @@ from nipype import Workflow
 from nipype.pipeline.plugins.base import DistributedPluginBase
 
 from dtidl_bids.base.errors import DtidlError, OutOfMemoryError, disk_error
-from dtidl_bids.base.loading import loading
+from dtidl_bids.base.loading import load_module, loading
 from dtidl_bids.engine.allocation import GB
 
 WATCH_SECONDS = 0.05
 
 
 class Worker:
-    def __init__(self, verbose: bool) -> None:
+    def __init__(self, verbose: bool, modules: Sequence[str] = ()) -> None:
         # A forked copy of a process that has used threads or CUDA can hang.
         context = multiprocessing.get_context("spawn")
         self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_serve, args=(far_end, verbose), daemon=True)
+        self.process = context.Process(target=_serve, args=(far_end, verbose, modules), daemon=True)
         self.process.start()
         far_end.close()
         self.node: Any = None
@@ -59,11 +62,13 @@ def _kill(processes: list[psutil.Process]) -> None:
             process.kill()
 
 
-def _serve(pipe: Connection, verbose: bool) -> None:
+def _serve(pipe: Connection, verbose: bool, modules: Sequence[str]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     logger = logging.getLogger("nipype")
     logger.handlers, logger.propagate = logger.handlers if verbose else [logging.NullHandler()], False
+    for name in modules:
+        load_module(name)
     with suppress(EOFError, ConnectionError):
         while True:
             # Unpickling a step imports the libraries that it needs.
@@ -75,6 +80,14 @@ def _serve(pipe: Connection, verbose: bool) -> None:
                 pipe.send(traceback.format_exc())
             else:
                 pipe.send(None)
+            del node
+            _release_memory()
+
+
+def _release_memory() -> None:
+    """glibc keeps what a step has freed, and the next would come on top of it."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _end_with_parent() -> None:
@@ -91,12 +104,29 @@ class Workers(DistributedPluginBase):
     # `_get_result` does the waiting.
     poll_seconds = 0
 
-    def __init__(self, count: int, memory_gb: float | None, verbose: bool) -> None:
-        super().__init__({"max_jobs": count})
+    def __init__(self, memory_gb: float | None, verbose: bool) -> None:
+        super().__init__({"max_jobs": 1})
         self.memory_gb, self.verbose = memory_gb, verbose
         self.idle: list[Worker] = []
         self.busy: dict[int, Worker] = {}
         self.losses: dict[str, DtidlError] = {}
+
+    def warm_up(self, modules: Sequence[str]) -> None:
+        """Start a worker, which loads these while this process is still planning."""
+        self.idle.append(Worker(self.verbose, modules))
+
+    def each(self, calls: Sequence[Callable[[], object]]) -> list[bool]:
+        """Make the calls side by side, outside any graph. For each, whether it ended well."""
+        waiting, tasks, ended = list(enumerate(calls)), dict[int, int](), [False] * len(calls)
+        while waiting or tasks:
+            while waiting and len(tasks) < self.max_jobs:
+                number, call = waiting.pop(0)
+                tasks[self._submit_job(SimpleNamespace(run=call, name="call", fullname="", output_dir=str))] = number
+            for task in list(tasks):
+                if result := self._get_result(task):
+                    ended[tasks.pop(task)] = not result["traceback"]
+                    self._clear_task(task)
+        return ended
 
     def run_graph(self, graph: Workflow, on_status: Any) -> None:
         self._status_callback = lambda node, status: on_status(node, status, self.losses.pop(node.fullname, None))

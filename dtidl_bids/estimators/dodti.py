@@ -28,7 +28,7 @@ class DoDTI(Refiner):
 
     def __init__(self, stages: int, layers: int, width: int, generation: int = 1) -> None:
         super().__init__(generation, stages=stages, layers=layers, width=width)
-        self.stages, self.halo = stages, layers + 1 + DETAIL_HALO
+        self.stages = stages
         hidden = [(nn.Conv3d(width if n else FEATURES, width, 3, padding=1), nn.ReLU(True)) for n in range(layers)]
         last = nn.Conv3d(width, 8, 3, padding=1)
         self.denoiser = nn.Sequential(*(layer for pair in hidden for layer in pair), last)
@@ -47,25 +47,40 @@ class DoDTI(Refiner):
 
         for stage in range(self.stages):
             consistent = tiled(data_step, [logs, estimate, multiplier], 0, max_voxels and max_voxels // DATA_TILES)
-            step = partial(self._denoise, rho, weight, stage / max(self.stages - 1, 1))
+            describing = partial(_features, stage / max(self.stages - 1, 1))
             inputs = [estimate, consistent, fit.parameters[:, :2], fit.spread, fit.context, mask]
-            estimate, multiplier, log_uncertainty = tiled(step, inputs, self.halo, max_voxels).split([7, 7, 1], dim=1)
+            found = self._denoise(tiled(describing, inputs, DETAIL_HALO, max_voxels), max_voxels)
+            correction, log_uncertainty = found.contiguous().split([7, 1], dim=1)
+            updated = (rho * consistent + weight * (estimate + fit.spread * correction)) / (rho + weight)
+            estimate, multiplier, log_uncertainty = (
+                updated * mask,
+                (consistent - updated) * mask,
+                log_uncertainty * mask,
+            )
             stages.append(estimate)
         return Prediction(stages, (fit.spread[:, 2:3].sqrt() * (log_uncertainty - 1.5).clamp(max=3).exp()))
 
-    def _denoise(self, rho: Tensor, weight: Tensor, progress: float, *maps: Tensor) -> Tensor:
-        estimate, consistent, plain, spread, context, mask = maps
-        features = [
-            describe(estimate, spread, mask),
-            in_noise_units(consistent - estimate, spread),
-            in_noise_units(plain - estimate[:, :2], spread[:, :2]),
-            context,
-            mask * (1 + progress),
-        ]
-        stacked = channels_last(torch.cat(features, dim=1) * mask)
-        correction, log_uncertainty = self.run_layers(self.denoiser, stacked).contiguous().split([7, 1], dim=1)
-        updated = (rho * consistent + weight * (estimate + spread * correction)) / (rho + weight)
-        return torch.cat([updated, consistent - updated, log_uncertainty], dim=1) * mask
+    def _denoise(self, maps: Tensor, max_voxels: int | None) -> Tensor:
+        """A large scan goes layer by layer, so that its tiles overlap by one voxel and not by all the layers' reach."""
+        if max_voxels is None or maps[0, 0].numel() <= max_voxels:
+            return self.run_layers(self.denoiser, channels_last(maps))
+        for start in range(0, len(self.denoiser), 2):
+            maps = tiled(
+                partial(self.run_layers, self.denoiser[start : start + 2]), [channels_last(maps)], 1, max_voxels // 4
+            )
+        return maps
+
+
+def _features(progress: float, *maps: Tensor) -> Tensor:
+    estimate, consistent, plain, spread, context, mask = maps
+    features = [
+        describe(estimate, spread, mask),
+        in_noise_units(consistent - estimate, spread),
+        in_noise_units(plain - estimate[:, :2], spread[:, :2]),
+        context,
+        mask * (1 + progress),
+    ]
+    return channels_last(torch.cat(features, dim=1) * mask)
 
 
 def fit_near(logs: Tensor, design: Tensor, prior: Tensor, expected: Tensor, rho: Tensor) -> Tensor:

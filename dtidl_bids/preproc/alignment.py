@@ -7,6 +7,7 @@ import torch
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute.device import CPU
+from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.preproc import dropouts
 from dtidl_bids.preproc.geometry import Pose
@@ -14,6 +15,8 @@ from dtidl_bids.preproc.motion import estimate_motion, polish_motion
 from dtidl_bids.preproc.series import RunFields, Series, resample
 
 FD_RADIUS_MM = 50.0
+# Around the brain: motion and dropouts are worked out within this box alone.
+MARGIN_MM = 14.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,8 @@ def correct(
 ) -> Alignment:
     """`mask` and `field_hz` are on the first run's grid, which the result is on too."""
     rng = np.random.default_rng(seed)
-    series = Series.of(runs, field_hz, device)
+    whole, box = Series.of(runs, field_hz, device), bounding_box(mask, round(MARGIN_MM / runs[0].voxel_sizes.min()))
+    series, mask = whole.within(box), mask[box]
     poses = estimate_motion(series, mask, rng)
     dropped, repaired = dropouts.find_dropouts(series, series, poses, mask)
     if dropped.any():
@@ -43,7 +47,7 @@ def correct(
         dropped, repaired = dropouts.find_dropouts(series, repaired, poses, mask)
     enough = dropouts.replaceable(series)
     volumes = [(repaired if enough[number] else series).volumes[number] for number in range(len(series))]
-    scan, in_view = resample(replace(series, volumes=volumes), poses, runs[0])
+    scan, in_view = resample(replace(whole, volumes=volumes), poses, runs[0])
     return Alignment(scan, in_view, np.stack([pose.parameters for pose in poses]), dropped, enough)
 
 

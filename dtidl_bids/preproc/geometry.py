@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from torch import Tensor
@@ -24,14 +25,21 @@ MIN_JACOBIAN = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The reference grid."""
+    """The reference grid, or a part of the grid `whole`."""
 
     shape: tuple[int, ...]
     affine: Array
+    whole: "Space | None" = None
 
     @property
     def centre(self) -> Array:
+        if self.whole:
+            return self.whole.centre
         return self.affine[:3, :3] @ ((np.array(self.shape[:3]) - 1) / 2) + self.affine[:3, 3]
+
+    def part(self, box: tuple[slice, ...]) -> "Space":
+        spans = [range(length)[part] for length, part in zip(self.shape, box, strict=True)]
+        return Space(tuple(map(len, spans)), self.affine @ from_matvec(np.eye(3), [s.start for s in spans]), self)
 
     def from_voxels(self, affine: Array | None = None) -> Array:
         """The matrix from voxels, of this grid or of another, to points."""
@@ -117,6 +125,14 @@ class View:
             along_phase = as_float(pose.rigid[:3, :3].T @ self.shift_per_hz, points.device)
             jacobian = jacobian + torch.tensordot(along_phase, field[1:], dims=1)
         return voxels, jacobian.clamp(min=MIN_JACOBIAN)
+
+    def fused(self, pose: Pose, field: Tensor | None, to_points: Array) -> tuple[Array, Array, Array]:
+        """`locate` as the compiled kernels take it, for coordinates that `to_points` takes to points."""
+        to_voxels, stretch = np.linalg.inv(self.from_voxels), pose.stretch
+        place = np.c_[(to_voxels @ stretch @ pose.rigid @ to_points)[:3], to_voxels[:3, :3] @ self.shift_per_hz]
+        jacobian = np.r_[pose.rigid[:3, :3].T @ self.shift_per_hz, np.linalg.det(stretch), MIN_JACOBIAN]
+        local = np.zeros((4, 0), np.float32) if field is None else field.reshape(4, -1).contiguous().numpy()
+        return place.astype(np.float32), jacobian.astype(np.float32), local
 
     def trace_back(self, pose: Pose, voxels: Tensor, space: Space, field: Tensor | None) -> tuple[Tensor, Tensor]:
         """The inverse of `locate`: the points that were recorded at `voxels`. `field` is on the reference grid."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute import sampling
-from dtidl_bids.compute.device import as_float, map_chunks
+from dtidl_bids.compute.device import as_float, compiled_serves, kernels, map_chunks
 from dtidl_bids.compute.filters import gaussian
 from dtidl_bids.compute.rigid import rigid_matrix
 from dtidl_bids.core.frames import voxel_sizes
@@ -27,6 +27,8 @@ MIN_SLICES = 8
 EDDY_PRIOR = 0.01
 POINTS_PER_SAMPLE = 20
 TEMPLATE_VOLUMES = 16
+# The corners of a tetrahedron give a value and its slope in four look-ups. They lie this many voxels out.
+CORNERS, REACH = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]), 0.4
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Level:
 COARSE = (Level(6.0, 4000, 12, eddy=False), Level(3.0, 10000, 8))
 FINE = (Level(1.5, 30000, 6),)
 FINEST = (Level(1.5, 30000, 5, own_contrast=True),)
+# A level ends early once no volume moves further in a step, as a share of its blur.
+SETTLED = 0.015
 
 
 def estimate_motion(series: Series, mask: Array, rng: np.random.Generator) -> list[Pose]:
@@ -51,7 +55,7 @@ def estimate_motion(series: Series, mask: Array, rng: np.random.Generator) -> li
 
 def polish_motion(series: Series, poses: list[Pose], mask: Array, rng: np.random.Generator) -> list[Pose]:
     """Improve poses that are nearly right, as after dropouts have been replaced."""
-    return _refine(series, poses, mask, FINE + FINEST, (1.5,), rng)
+    return _refine(series, poses, mask, FINE + FINEST, (1.5,), rng, nearly_right=True)
 
 
 def _refine(
@@ -61,14 +65,16 @@ def _refine(
     levels: tuple[Level, ...],
     tie_sigmas_mm: tuple[float, ...],
     rng: np.random.Generator,
+    nearly_right: bool = False,
 ) -> list[Pose]:
     poses, b0 = list(poses), np.flatnonzero(series.gradients.is_b0)
     points = {level: series.space.draw_points(mask, level.points, rng, series.device) for level in levels}
     for group in (b0, *series.gradients.shells()):
         is_b0 = group is b0
-        for level in levels:
-            if len(group) > 1 and not (level.own_contrast and (is_b0 or len(group) < prediction.MIN_VOLUMES)):
-                _align_group(series, poses, group, points[level], replace(level, eddy=level.eddy and not is_b0))
+        predictable = not is_b0 and len(group) >= prediction.MIN_VOLUMES
+        suited = [level for level in levels if len(group) > 1 and (predictable or not level.own_contrast)]
+        for level in suited[-1:] if nearly_right else suited:
+            _align_group(series, poses, group, points[level], replace(level, eddy=level.eddy and not is_b0))
         template = series.preview(group[:: -(-len(group) // TEMPLATE_VOLUMES)], poses).mean(dim=0)
         if is_b0:
             reference = template
@@ -99,6 +105,7 @@ def _align_group(series: Series, poses: list[Pose], group: Array, points: Tensor
         residuals, slopes, weights = _compare(observed, as_float(mixing, series.device))
         # Each volume aims at where the others were; a full step would make two of them swap places.
         damping = 0.7 if level.own_contrast else 1 - 1 / len(group)
+        before = [poses[number] for number in group]
         for row, number in enumerate(group):
             axes = series.views[number].eddy_axes if level.eddy else np.zeros((0, 3))
             poses[number] = _step(poses[number], axes, points, residuals[row], slopes[row], weights[row], damping)
@@ -108,17 +115,27 @@ def _align_group(series: Series, poses: list[Pose], group: Array, points: Tensor
                 poses[number] = poses[number].after(origin)
         elif level.eddy:
             _remove_common_eddy(series, poses, group)
+        if max(map(_apart_mm, before, (poses[number] for number in group))) < SETTLED * level.sigma_mm:
+            break
+
+
+def _apart_mm(first: Pose, second: Pose) -> float:
+    """About, in the root mean square over a brain."""
+    return float(np.linalg.norm((first.stretch @ first.rigid - second.stretch @ second.rigid) * [35, 35, 35, 1]))
 
 
 def _observe(series: Series, number: int, volume: Tensor, pose: Pose, points: Tensor, field: Tensor | None) -> Tensor:
     """(5, points): the corrected value, its slope per mm in the head's axes, and 1 where the point is in view."""
     view = series.views[number]
+    along_head = pose.rigid[:3, :3].T @ np.linalg.inv(view.from_voxels[:3, :3]).T @ CORNERS.T / (4 * REACH)
+    to_slope = np.r_[np.full((1, 4), 0.25), along_head].astype(np.float32)
+    if compiled_serves(volume):
+        where, planar = view.fused(pose, field, np.eye(4)), points.T.contiguous().numpy()
+        return torch.from_numpy(kernels("preproc").observe(volume.numpy(), planar, *where, to_slope, REACH))
     voxels, jacobian = view.locate(pose, points, field)
-    # The corners of a tetrahedron give the slope in four look-ups.
-    corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) * 0.4
-    values = sampling.linear(volume, (voxels.T[:, None] + as_float(corners.T, points.device)[..., None]).movedim(0, -1))
-    to_slope = pose.rigid[:3, :3].T @ np.linalg.inv(view.from_voxels[:3, :3]).T @ np.linalg.pinv(corners)
-    measured = as_float(np.r_[np.full((1, 4), 0.25), to_slope], points.device) @ values * jacobian
+    corners = as_float(REACH * CORNERS.T, points.device)[..., None]
+    values = sampling.linear(volume, (voxels.T[:, None] + corners).movedim(0, -1))
+    measured = as_float(to_slope, points.device) @ values * jacobian
     return torch.cat([measured, sampling.inside(voxels, volume.shape, margin=-0.5)[None]])
 
 

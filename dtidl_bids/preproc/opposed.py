@@ -17,10 +17,11 @@ from torch import Tensor
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute import sampling
 from dtidl_bids.compute.device import CPU, as_float
-from dtidl_bids.compute.filters import gaussian, gradient, masked_gaussian
+from dtidl_bids.compute.filters import along, gaussian, gradient, masked_gaussian
 from dtidl_bids.compute.optimise import minimise
 from dtidl_bids.compute.rigid import HEAD_RADIUS_MM, rigid_matrix, rigid_tensor
 from dtidl_bids.compute.splines import expand, spline_bases
+from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core.frames import array_to_scanner, voxel_sizes
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.preproc.brightness import Brightness
@@ -115,24 +116,37 @@ class _Problem:
 
         sampled_bases = [basis[part] for basis, part in zip(bases, thinned, strict=True)]
 
-        def unwarp_all(displacement: Tensor) -> list[tuple[Tensor, Tensor]]:
-            slopes = torch.stack([gradient(displacement, axis) / spacing[axis] for axis in range(3)])
-            local = torch.cat([displacement.flatten()[None, region], to_scanner @ slopes.flatten(1)[:, region]])
+        # Central differences of the field are those of its bases, so each is one more expansion, within the head's box.
+        box = bounding_box(self.region[thinned].cpu().numpy())
+        inner = self.region[thinned][box].flatten().nonzero()[:, 0]
+        differenced = [
+            [*sampled_bases[:a], gradient(sampled_bases[a][..., None], 0)[..., 0], *sampled_bases[a + 1 :]]
+            for a in range(3)
+        ]
+        boxed = [
+            [basis[part] for basis, part in zip(three, box, strict=True)] for three in (sampled_bases, *differenced)
+        ]
+        per_mm = torch.block_diag(to_scanner.new_ones(1, 1), to_scanner / as_float(spacing, device)) / self.mm_per_hz
+        local_start = torch.stack([start, *(gradient(start, axis) for axis in range(3))]).flatten(1)[:, region]
+        roughness = _Roughness(start, sampled_bases, spacing)
+
+        def unwarp_all() -> list[tuple[Tensor, Tensor]]:
+            change = torch.stack([expand(coefficients, three).flatten().index_select(0, inner) for three in boxed])
+            local = per_mm @ (local_start + change)
             parameters = self.parameters() if level.moves else self.parameters().detach()
             return [
-                _locate(view, rigid_tensor(row), points, local / self.mm_per_hz)
+                _locate(view, rigid_tensor(row), points, local)
                 for view, row in zip(series.views, parameters, strict=True)
             ]
 
         # Settled beforehand, or the images could agree by leaving each other's field of view.
-        for volume, (voxels, _) in zip(blurred, unwarp_all(start), strict=True):
+        for volume, (voxels, _) in zip(blurred, unwarp_all(), strict=True):
             scale = scale * sampling.inside(voxels, volume.shape)
 
         brightness = Brightness(points)
 
         def cost() -> Tensor:
-            displacement = start + expand(coefficients, sampled_bases)
-            located = unwarp_all(displacement)
+            located = unwarp_all()
             stretch = torch.stack([stretch for _, stretch in located])
             values = torch.stack([sampling.linear(v, voxels) for v, (voxels, _) in zip(blurred, located, strict=True)])
             values = values * (1 + stretch) * scale
@@ -142,7 +156,7 @@ class _Problem:
                 self.shading, self.in_edges = mismatch.item() / max(in_edges.item(), 1e-12), in_edges.item()
                 mismatch = torch.lerp(in_edges, mismatch, trust)
             folding = (stretch.abs() - FOLD_BARRIER).clamp(min=0).square().sum()
-            return 1000 * (mismatch + FOLDING * folding + _roughness(displacement, spacing)) / len(region)
+            return 1000 * (mismatch + FOLDING * folding + roughness(coefficients)) / len(region)
 
         minimise(cost, [coefficients, self.motion] if level.moves else [coefficients], level.iterations)
         self.displacement = self.displacement + expand(coefficients.detach(), bases)
@@ -178,9 +192,33 @@ def _head_region(image: Tensor, sizes: Array) -> tuple[Tensor, Tensor]:
 def _locate(view: View, rigid: Tensor, points: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
     """`View.locate` with gradients: voxel coordinates, and the Jacobian less one."""
     shift = as_float(view.shift_per_hz, points.device)
-    moved = sampling.transform(rigid, points) + field[0, :, None] * shift
-    voxels = sampling.transform(as_float(np.linalg.inv(view.from_voxels), points.device), moved)
-    return voxels, shift @ rigid[:3, :3] @ field[1:]
+    to_voxels = as_float(np.linalg.inv(view.from_voxels), points.device)
+    placed = (to_voxels @ rigid)[:3]
+    voxels = torch.addmm(placed[:, 3:], placed[:, :3], points.T).addr(to_voxels[:3, :3] @ shift, field[0])
+    return voxels.T, torch.cat([shift.new_zeros(1), shift @ rigid[:3, :3]]) @ field
+
+
+class _Roughness:
+    """It is quadratic in the field, and so is worked out on the coefficients, which are far fewer than the voxels."""
+
+    def __init__(self, start: Tensor, bases: list[Tensor], spacing: Array) -> None:
+        zero = start.new_zeros([basis.shape[1] for basis in bases]).requires_grad_()
+        at_start = _roughness(start + expand(zero, bases), spacing)
+        self.constant, (self.slope,) = at_start.detach(), torch.autograd.grad(at_start, zero)
+        self.overlaps, self.penalties = [basis.T @ basis for basis in bases], []
+        for basis, step in zip(bases, spacing, strict=True):
+            first, second = (basis.diff(n=order, dim=0) / step**order for order in (1, 2))
+            self.penalties.append(MEMBRANE * first.T @ first + BENDING_MM2 * second.T @ second)
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        # The matrices are symmetric, so half the gradient can be worked out as a constant.
+        fixed, half = coefficients.detach(), torch.zeros_like(coefficients)
+        for axis, penalty in enumerate(self.penalties):
+            part = fixed * fixed.numel()
+            for other, overlap in enumerate(self.overlaps):
+                part = along(part, penalty if other == axis else overlap, other)
+            half += part
+        return self.constant + ((self.slope + 2 * half) * coefficients).sum() - (half * fixed).sum()
 
 
 def _roughness(displacement: Tensor, spacing: Array) -> Tensor:

@@ -1,6 +1,6 @@
 """The runs of one scan, seen as one series of volumes in the space of the first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute import sampling
-from dtidl_bids.compute.device import CPU, as_float, map_chunks
+from dtidl_bids.compute.device import CPU, as_float, compiled_serves, kernels, map_chunks
 from dtidl_bids.core.frames import array_to_scanner, same_grid
 from dtidl_bids.core.gradients import Gradients, join
 from dtidl_bids.core.scan import Scan, run_numbers
@@ -49,6 +49,11 @@ class Series:
     def device(self) -> torch.device:
         return self.volumes[0].device
 
+    def within(self, box: tuple[slice, ...]) -> "Series":
+        """With a part of the reference grid. The volumes stay whole, and poses mean the same."""
+        cut = {id(field): field[(slice(None), *box)].contiguous() for field in self.fields if field is not None}
+        return replace(self, space=self.space.part(box), fields=[cut.get(id(field)) for field in self.fields])
+
     def fields_at(self, points: Tensor) -> list[Tensor | None]:
         distinct = {id(field): field for field in self.fields if field is not None}
         sampled = {key: self.space.sample(field, points) for key, field in distinct.items()}
@@ -60,34 +65,47 @@ class Series:
 
     def preview(self, numbers: Array, poses: list[Pose]) -> Tensor:
         """Some volumes on the reference grid, by quick trilinear interpolation."""
-        points = self.space.to_points(sampling.grid_points(self.space.shape, self.device))
-
-        def place(number: int) -> Tensor:
-            voxels, jacobian = self.views[number].locate(poses[number], points, self.fields[number])
-            return sampling.linear(self.volumes[number], voxels) * jacobian
-
         placed = torch.empty((len(numbers), *self.space.shape), device=self.device)
-        for row, volume in enumerate(map_chunks(place, numbers, self.device)):
-            placed[row] = volume
+        list(
+            map_chunks(
+                lambda row: self.place(numbers[row], poses[numbers[row]], placed[row]), range(len(numbers)), self.device
+            )
+        )
         return placed
+
+    def place(self, number: int, pose: Pose, out: Tensor, seen: Tensor | None = None) -> None:
+        """Fill `out` with a volume on the reference grid. With `seen` to fill too, it is by cubic splines.
+
+        A spline would ring without end into what the scanner left empty, so that stays zero.
+        """
+        volume, view, field = self.volumes[number], self.views[number], self.fields[number]
+        if compiled_serves(volume):
+            spline = volume.new_empty((0, 0, 0)) if seen is None else sampling.spline_of(volume)
+            marks = np.zeros((0, 0, 0), dtype=bool) if seen is None else seen.numpy()
+            where = view.fused(pose, field, self.space.from_voxels())
+            kernels("preproc").place_volume(volume.contiguous().numpy(), spline.numpy(), *where, out.numpy(), marks)
+            return
+        points = self.space.to_points(sampling.grid_points(self.space.shape, self.device))
+        voxels, jacobian = view.locate(pose, points, field)
+        values = sampling.linear(volume, voxels)
+        if seen is not None:
+            values[values != 0] = sampling.cubic(volume, voxels[values != 0]).clamp(min=0)
+            seen.copy_(sampling.inside(voxels, volume.shape, margin=1.0))
+        out.copy_(values * jacobian)
 
 
 def resample(series: Series, poses: list[Pose], like: Scan) -> tuple[Scan, Array]:
     """The one interpolation that undoes field, motion and eddy currents, and the voxels that stayed in view."""
     space = series.space
-    points = space.to_points(sampling.grid_points(space.shape, series.device))
 
     def correct(number: int) -> tuple[Tensor, Tensor]:
         volume, view, pose = series.volumes[number], series.views[number], poses[number]
         unmoved = series.fields[number] is None and np.allclose(pose.rigid, np.eye(4)) and not pose.eddy.any()
         if unmoved and same_grid(volume.shape, view.from_voxels, space.shape, space.from_voxels()):
             return volume, torch.ones_like(volume, dtype=torch.bool)
-        voxels, jacobian = view.locate(pose, points, series.fields[number])
-        # A spline would ring without end into what the scanner left empty.
-        corrected = sampling.linear(volume, voxels)
-        measured = corrected != 0
-        corrected[measured] = sampling.cubic(volume, voxels[measured]).clamp(min=0)
-        return corrected * jacobian, sampling.inside(voxels, volume.shape, margin=1.0)
+        corrected, seen = volume.new_empty(space.shape), volume.new_empty(space.shape, dtype=torch.bool)
+        series.place(number, pose, corrected, seen)
+        return corrected, seen
 
     data = np.empty((len(series), *space.shape), dtype=np.float32)
     unseen = {view: np.zeros(space.shape, dtype=np.int32) for view in series.views}

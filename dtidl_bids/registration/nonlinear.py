@@ -146,10 +146,11 @@ def _best_starts(pair: _Pair, images: tuple[Tensor, Tensor]) -> list[Array]:
     # The longest extent of a brain survives a cut-off top or bottom.
     scale = np.sqrt(np.linalg.eigvalsh(np.cov(theirs.T))[-1] / np.linalg.eigvalsh(np.cov(own.T))[-1])
     few, starts, costs = slice(None, None, max(len(pair.points) // 2000, 1)), [], []
+    own_centre, centre = own.mean(axis=0), theirs.mean(axis=0)
     for *degrees, lift in itertools.product(*STARTS):
         matrix = np.eye(4)
         matrix[:3, :3] = scale * Rotation.from_euler("xyz", degrees, degrees=True).as_matrix()
-        matrix[:3, 3] = theirs.mean(axis=0) + np.array([0, 0, lift]) - matrix[:3, :3] @ own.mean(axis=0)
+        matrix[:3, 3] = centre + np.array([0, 0, lift]) - matrix[:3, :3] @ own_centre
         found = pair.look_up(images[1], transform(as_float(matrix, pair.device), pair.points[few]))
         starts.append(matrix)
         costs.append((found - images[0][:, few]).square().mean().item())
@@ -185,7 +186,7 @@ def _deform(pair: _Pair, images: tuple[Tensor, Tensor], matrix: Array, start: Te
 
     def cost() -> Tensor:
         displacement = start + expand(coefficients, bases)
-        found = pair.look_up(images[1], placed + displacement.flatten(1)[:, pair.region].T)
+        found = pair.look_up(images[1], placed + displacement.flatten(1).index_select(1, pair.region).T)
         strains = [(displacement.diff(dim=axis + 1) / sizes[axis]).square() for axis in range(3)]
         # The fourth power keeps the map from folding.
         energy = torch.stack([(strain * (1 + 8 * strain)).sum() for strain in strains]).sum()

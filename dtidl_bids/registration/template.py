@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
 from dtidl_bids.base.errors import DataError
+from dtidl_bids.base.loading import file_of
 from dtidl_bids.base.types import Array
 
 FREE_WATER_MD = 3e-3
@@ -26,11 +28,12 @@ class Channels:
 
 def mni_tissue() -> Channels:
     """ICBM152 2009a, from nilearn's wheel."""
-    # nilearn takes a second to load, and only this stage needs it.
-    from nilearn import datasets
-
-    grey, white = datasets.load_mni152_gm_template(), datasets.load_mni152_wm_template()
-    maps = [image.get_fdata(dtype=np.float32) for image in (grey, white)]
+    grey, white = (
+        nib.load(file_of("nilearn", f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz")) for name in ("gm", "wm")
+    )
+    assert isinstance(grey, nib.Nifti1Image) and isinstance(white, nib.Nifti1Image)
+    maps = [np.ascontiguousarray(image.get_fdata(dtype=np.float32)) for image in (grey, white)]
+    maps = [volume / volume.max() for volume in maps]
     return Channels(np.stack([(maps[0] + maps[1]).clip(0, 1), maps[1]]), grey.affine)
 
 

@@ -28,9 +28,11 @@ class Curve:
         return self.values + np.outer([-1, 1], 0 if self.reach is None else np.nan_to_num(self.reach))
 
 
-def panel(title: str, nodes: Array, curves: list[Curve], marked: Array) -> Json:
+def panel(
+    title: str, nodes: Array, curves: list[Curve], marked: Array, limits: tuple[float, float] | None = None
+) -> Json:
     """A region has a single node, and its curves stand side by side."""
-    every = np.concatenate([curve.edges.ravel() for curve in curves])
+    every = np.array(limits) if limits else np.concatenate([curve.edges.ravel() for curve in curves])
     low, high = (float(end(every[np.isfinite(every)])) if np.isfinite(every).any() else 0.0 for end in (np.min, np.max))
     edges = np.linspace(LEFT, RIGHT, len(nodes) + 1)
 

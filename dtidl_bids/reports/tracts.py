@@ -1,16 +1,18 @@
 """Pictures of tracts beside their profiles."""
 
+import io
 from collections.abc import Iterable
 
 import numpy as np
-from matplotlib.figure import Figure
+from PIL import Image
 
-from dtidl_bids.base.types import Array
-from dtidl_bids.reports.figures import DPI, WIDTH_INCHES
-from dtidl_bids.reports.streamlines import FROM_LEFT, FROM_RIGHT, PIXELS, best_views, paint
+from dtidl_bids.base.types import Array, Json
+from dtidl_bids.reports.curves import Curve, panel
+from dtidl_bids.reports.figures import embedded
+from dtidl_bids.reports.streamlines import FROM_LEFT, FROM_RIGHT, best_views, paint
+from dtidl_bids.tracts.profiles import NODES
 from dtidl_bids.tracts.streamlines import Streamlines
 
-SIDE_COLOURS = {"Left": "#5dade2", "Right": "#f5b041"}
 # By scanner axis: its low and its high end.
 ENDS = (("left", "right"), ("back", "front"), ("bottom", "top"))
 
@@ -23,31 +25,23 @@ def by_kind(names: Iterable[str]) -> dict[str, list[str]]:
     return kinds
 
 
-def tract_row(tracts: dict[str, Streamlines], profiles: dict[str, Array], fa: Array, affine: Array) -> Figure:
-    """A pair from the side that shows it best, or a single tract from two sides; and then the profiles."""
-    figure, width = Figure(figsize=(WIDTH_INCHES, PIXELS / DPI), dpi=DPI, facecolor="black"), WIDTH_INCHES * DPI
-    views = best_views(list(tracts.values()))
-    panels = [(name, view) for view in views for name in tracts][:2]
-    for number, (name, view) in enumerate(panels):
-        view = FROM_RIGHT if view == FROM_LEFT and name.startswith("Right ") else view
-        left = number * (PIXELS + 30)
-        figure.figimage((255 * paint(tracts[name], view, fa, affine)).astype(np.uint8), left, origin="upper")
-        figure.text((left + 6) / width, 0.94, name, color=_colour(name), size=10)
-        for x, letter in zip((6, PIXELS - 16), view.letters, strict=True):
-            figure.text((left + x) / width, 0.02, letter, color="#f4d03f", size=9)
-    plot = figure.add_axes((0.7, 0.15, 0.285, 0.8), facecolor="black")
-    for name in tracts:
-        plot.plot(profiles[name], color=_colour(name))
-    plot.set(ylim=(0, 1), xlim=(0, 99), xticks=[0, 50, 99], yticks=[0, 0.5, 1])
-    plot.set_xlabel(f"node, {_way(next(iter(tracts.values())))}", color="white", size=9)
-    plot.set_ylabel("FA", color="white", size=9)
-    plot.tick_params(colors="white", labelsize=8)
-    plot.spines[["left", "bottom"]].set_color("white")
-    return figure
+def tract_row(kind: str, tracts: dict[str, Streamlines], profiles: dict[str, Array], fa: Array, affine: Array) -> Json:
+    """A block: a pair from the side that shows it best, or a single tract from two sides; and then the profiles."""
+    pictures = []
+    for name, view in [(name, view) for view in best_views(list(tracts.values())) for name in tracts][:2]:
+        view, buffer = FROM_RIGHT if view == FROM_LEFT and name.startswith("Right ") else view, io.BytesIO()
+        painted = Image.fromarray((255 * paint(tracts[name], view, fa, affine)).astype(np.uint8))
+        painted.save(buffer, "JPEG", quality=85)
+        pictures.append(
+            {"name": name, "colour": _colour(name), "letters": view.letters, "image": embedded(buffer.getvalue())}
+        )
+    curves, nodes = [Curve(profiles[name], _colour(name), name) for name in tracts], np.arange(NODES)
+    plot = panel(f"FA in {kind}, {_way(next(iter(tracts.values())))}", nodes, curves, nodes < 0, limits=(0, 1))
+    return {"kind": "tract", "pictures": pictures, "plot": plot}
 
 
-def _colour(name: str) -> str:
-    return SIDE_COLOURS.get(name.partition(" ")[0], "white")
+def _colour(name: str) -> int:
+    return int(name.startswith("Right "))
 
 
 def _way(streamlines: Streamlines) -> str:

@@ -4,11 +4,12 @@ import base64
 import gzip
 from collections.abc import Iterator
 from dataclasses import dataclass
-from importlib.metadata import files
 
 import nibabel as nib
 import numpy as np
 
+from dtidl_bids.base.errors import MissingProgramError
+from dtidl_bids.base.loading import file_of
 from dtidl_bids.base.types import Array, Json
 from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.derivatives.results import Results
@@ -58,8 +59,10 @@ def map_section(results: Results, title: str, model: str, method: str) -> Iterat
 
 def script() -> str | None:
     """NiiVue, if this nilearn has it."""
-    found = next((file for file in files("nilearn") or () if file.name == "niivue.umd.js"), None)
-    return found.read_text("utf-8") if found else None
+    try:
+        return file_of("nilearn", "niivue.umd.js").read_text("utf-8")
+    except MissingProgramError:
+        return None
 
 
 def packed_maps(results: Results, scans: int) -> Json:

@@ -16,8 +16,7 @@ from dtidl_bids.inputs.images import read_image
 from dtidl_bids.inputs.scans import ScanFiles
 from dtidl_bids.inputs.text import read_toml, to_number
 from dtidl_bids.qc.metrics import Metrics
-from dtidl_bids.reports.blocks import folded_table, heading, note, picture
-from dtidl_bids.reports.figures import as_jpeg
+from dtidl_bids.reports.blocks import folded_table, heading, note
 from dtidl_bids.reports.mosaic import backdrop
 from dtidl_bids.reports.tracts import by_kind, tract_row
 from dtidl_bids.stages import whole_brain
@@ -176,8 +175,12 @@ def report(results: Results) -> Iterator[Json]:
         fa, under = np.array([*map(to_number, nodes["dti_fa"])], dtype=float), backdrop(results)[0]
         profiles = {name: fa[nodes["tractID"] == name] for name in lines}
         yield note("Streamlines, coloured by direction, and FA along each tract. A gap is where a tract stops short.")
-        for kind, names in by_kind(name for name in table["tractID"] if name in lines).items():
-            yield picture(kind, as_jpeg(tract_row({n: lines[n] for n in names}, profiles, under, results.affine)))
+        kinds = by_kind(name for name in table["tractID"] if name in lines)
+
+        def draw(kind: str) -> Json:
+            return tract_row(kind, {name: lines[name] for name in kinds[kind]}, profiles, under, results.affine)
+
+        yield from list(map_chunks(draw, kinds, CPU))
     forms = {
         "length": ("length (mm)", ".1f"),
         "volume": ("volume (ml)", ".1f"),

@@ -166,3 +166,8 @@ def test_nipype_asks_no_server_for_updates():
 
     assert os.environ["NIPYPE_NO_ET"]
     assert nipype.interfaces.base.BaseInterface._etelemetry_version_data is None
+
+
+@pytest.mark.parametrize(("scans", "memory_gb", "threads"), [(1, 100, 8), (3, 100, 5), (50, 100, 1), (50, 13, 4)])
+def test_a_cohort_shares_the_cores_among_as_many_scans_as_memory_allows(scans, memory_gb, threads):
+    assert Budget(16, 8, memory_gb, None).shared_among(scans, step_gb=3).threads == threads
