@@ -68,6 +68,13 @@ def without_fsl(request, monkeypatch):
         monkeypatch.setenv("PATH", os.pathsep.join(folders_without_fsl()))
 
 
+@pytest.fixture(autouse=True)
+def unpainted(request, monkeypatch):
+    """Every figure of a page is still made, but matplotlib paints it only for the tests of the reports."""
+    if request.path.parent.name != "reports" and not request.node.get_closest_marker("browser"):
+        monkeypatch.setattr("dtidl_bids.reports.figures._painted", lambda figure, **_: b"\x89PNG")
+
+
 @pytest.fixture
 def bids(tmp_path):
     return tmp_path / "bids"
@@ -81,9 +88,6 @@ def out(tmp_path):
 @pytest.fixture
 def run(request, bids, out, tmp_path, tmp_path_factory, monkeypatch):
     """Runs the participant level, and returns its exit code. Steps run in this process, which saves starting one."""
-    if request.path.parent.name != "reports":
-        # Every figure of the page is still made, but matplotlib paints it only for the tests of the reports.
-        monkeypatch.setattr("dtidl_bids.reports.figures._as_png", lambda figure: b"\x89PNG")
     plugin = tmp_path_factory.mktemp("plugin") / "linear.yml"
     plugin.write_text("plugin: Linear")
     skip = [] if request.node.get_closest_marker("validated") else ["--skip-bids-validation"]

@@ -4,9 +4,12 @@ A peer's time is that of its command, on uncompressed files. Ours likewise inclu
 but not starting Python, which a run does once. It fails if a pair of results disagree.
 """
 
+import itertools
+import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import nibabel as nib
@@ -33,6 +36,7 @@ from tests.support import real, scans
 fewdir, yardstick = real.yardstick("fewdir"), real.yardstick("alignment")
 STREAMLINES = 100000
 ROUNDS = 5
+COHORT = 6
 
 
 class Race:
@@ -175,18 +179,42 @@ def stages():
         raise SystemExit(f"results disagree: {', '.join(race.disagreements)}")
 
 
+def write_six_directions(folder):
+    six = fewdir.Yardstick(scan := fewdir.load(real.series("sherbrooke")), 6)
+    fewdir.make(scan, six.short, six.short_data, folder)
+    return folder
+
+
 def whole():
-    header("raw scan to profiles and report", "seconds", "peak GB", "the longest steps")
     with scratch() as folder:
-        six = fewdir.Yardstick(scan := fewdir.load(real.series("sherbrooke")), 6)
-        fewdir.make(scan, six.short, six.short_data, folder / "six")
-        for label, dataset in (("64 directions", real.DATA / "sherbrooke"), ("6 directions", folder / "six")):
-            seconds, peak, steps = watch(dataset, folder / label)
-            longest = sorted(steps, key=lambda step: -steps[step][0])[:5]
-            row(label, f"{seconds:.0f}", f"{peak:.1f}", ", ".join(f"{name} {steps[name][0]:.0f}" for name in longest))
-    words = [sys.executable, "-m", "dtidl_bids", "--help"]
-    row("--help", f"{median_seconds(lambda: subprocess.check_output(words))[0]:.2f}", "", "")
+        race, words = Race(folder), [sys.executable, "-m", "dtidl_bids", "--help"]
+        unringing = race.peer("mrdegibbs dwi.nii theirs.nii")
+        peers = [unringing + race.peer(f"dwidenoise dwi.nii theirs.nii {mask}") for mask in ("", "-mask mask.nii")]
+        print(f"\ndwidenoise and mrdegibbs take {peers[0]:.0f} s, and {peers[1]:.0f} s with a mask")
+        header("raw scan to profiles and report", "seconds", "over theirs, and masked", "peak GB", "the longest steps")
+        for count, dataset in ((64, real.DATA / "sherbrooke"), (6, write_six_directions(folder / "six"))):
+            seconds, peak, steps = watch(dataset, folder / str(count))
+            longest = ", ".join(f"{name} {steps[name][0]:.0f}" for name in sorted(steps, key=steps.get)[:-6:-1])
+            ratios = ", ".join(f"{seconds / theirs:.2f}" for theirs in peers)
+            row(f"{count} directions", f"{seconds:.0f}", ratios, f"{peak:.1f}", longest)
+    row("--help", f"{median_seconds(lambda: subprocess.check_output(words))[0]:.2f}", "", "", "")
+
+
+def crowded():
+    """Runs that share the cores without knowing of each other, and a cohort that one run shares them among."""
+    with scratch() as folder, ThreadPoolExecutor(2) as pool:
+        six = write_six_directions(folder / "six")
+        alone, together = watch(six, folder / "alone")[0], pool.map(watch, [six] * 2, (folder / "a", folder / "b"))
+        print(
+            f"\none run takes {alone:.0f} s, and two at once {max(run[0] for run in together) / alone:.2f} times that"
+        )
+        for file, number in itertools.product([*six.glob("sub-01/dwi/*")], range(2, COHORT + 1)):
+            copy = six / str(file.relative_to(six)).replace("sub-01", f"sub-{number:02}")
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
+        seconds, peak, _ = watch(six, folder / "cohort")
+        print(f"{COHORT} subjects take {seconds:.0f} s in {peak:.1f} GB: {COHORT * 3600 / seconds:.0f} an hour")
 
 
 if __name__ == "__main__":
-    run_parts(whole, stages)
+    run_parts(whole, crowded, stages)

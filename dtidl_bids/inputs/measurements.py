@@ -79,7 +79,7 @@ def read_measurements(path: Path, wanted: list[str]) -> Measurements:
 
 
 def _stripped(cells: pd.Series) -> pd.Series:
-    return cells.map({cell: cell.strip() for cell in cells.unique()})
+    return cells.map({cell: " ".join(cell.split()) for cell in cells.unique()})
 
 
 def _read_table(path: Path) -> pd.DataFrame:

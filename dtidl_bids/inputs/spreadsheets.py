@@ -18,7 +18,7 @@ def read_rows(path: Path, *keys: str) -> dict[str, dict[str, str]]:
 
     That is the first of `keys` that it has.
     """
-    lines = read_text(path).split("\n")
+    lines = read_text(path).replace("\N{NO-BREAK SPACE}", " ").split("\n")
     number, delimiter, header = find_header(path, lines, keys)
     key = next(key for key in keys if key in map(plain_heading, header))
     rows = csv.reader(io.StringIO("\n".join(lines[number + 1 :])), delimiter=delimiter)

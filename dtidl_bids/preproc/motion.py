@@ -55,7 +55,7 @@ def estimate_motion(series: Series, mask: Array, rng: np.random.Generator) -> li
 
 def polish_motion(series: Series, poses: list[Pose], mask: Array, rng: np.random.Generator) -> list[Pose]:
     """Improve poses that are nearly right, as after dropouts have been replaced."""
-    return _refine(series, poses, mask, FINE + FINEST, (1.5,), rng, nearly_right=True)
+    return _refine(series, poses, mask, FINE + FINEST, (1.5,), rng)
 
 
 def _refine(
@@ -65,16 +65,15 @@ def _refine(
     levels: tuple[Level, ...],
     tie_sigmas_mm: tuple[float, ...],
     rng: np.random.Generator,
-    nearly_right: bool = False,
 ) -> list[Pose]:
     poses, b0 = list(poses), np.flatnonzero(series.gradients.is_b0)
     points = {level: series.space.draw_points(mask, level.points, rng, series.device) for level in levels}
     for group in (b0, *series.gradients.shells()):
         is_b0 = group is b0
         predictable = not is_b0 and len(group) >= prediction.MIN_VOLUMES
-        suited = [level for level in levels if len(group) > 1 and (predictable or not level.own_contrast)]
-        for level in suited[-1:] if nearly_right else suited:
-            _align_group(series, poses, group, points[level], replace(level, eddy=level.eddy and not is_b0))
+        for level in levels:
+            if len(group) > 1 and (predictable or not level.own_contrast):
+                _align_group(series, poses, group, points[level], replace(level, eddy=level.eddy and not is_b0))
         template = series.preview(group[:: -(-len(group) // TEMPLATE_VOLUMES)], poses).mean(dim=0)
         if is_b0:
             reference = template

@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+from typing import Any
 
 from matplotlib.figure import Figure
 from PIL import Image
@@ -18,18 +19,16 @@ def embedded(image: bytes) -> str:
 
 
 def data_uri(figure: Figure) -> str:
-    return embedded(_as_png(figure))
-
-
-def _as_png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
-    return buffer.getvalue()
+    return embedded(_painted(figure, format="png", metadata={"Software": None}))
 
 
 def as_jpeg(figure: Figure) -> bytes:
+    return _painted(figure, format="jpeg", pil_kwargs={"quality": 85})
+
+
+def _painted(figure: Figure, **options: Any) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="jpeg", dpi=DPI, pil_kwargs={"quality": 85})
+    figure.savefig(buffer, dpi=DPI, **options)
     return buffer.getvalue()
 
 

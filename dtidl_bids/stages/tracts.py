@@ -38,7 +38,7 @@ RULES = Key[tuple[Rule, ...]]("rules")
 TRACTS = Key[list[Tract]]("tracts")
 
 
-def _rules(settings: Settings) -> tuple[Rule, ...]:
+def rules_of(settings: Settings) -> tuple[Rule, ...]:
     with blaming(path := settings.tract_rules or SHIPPED):
         rules = parse_rules(read_toml(path))
         if {"tck", "trk"} & {*settings.tract_formats} and len({tractometry.label(r.name) for r in rules}) < len(rules):
@@ -47,7 +47,7 @@ def _rules(settings: Settings) -> tuple[Rule, ...]:
 
 
 def prepare(settings: Settings, shared: Named) -> None:
-    shared[RULES] = _rules(settings)
+    shared[RULES] = rules_of(settings)
     if labels := settings.connectome_labels:
         with blaming(labels):
             if (image := read_image(labels)[0]).shape[3] != 1:
@@ -67,7 +67,7 @@ def choose(request: Request) -> list[Choice]:
     }
     if why := obstacle(request.scan, asked):
         return [Choice("none", why)]
-    cores = [bool(rule.corridor) for rule in _rules(settings)] if settings.tract_rules else [True]
+    cores = [bool(rule.corridor) for rule in rules_of(settings)] if settings.tract_rules else [True]
     parts = [Choice(GUIDED, "each tract is tracked in its own corridor")] if any(cores) else []
     if settings.connectome_labels or not all(cores):
         parts.append(whole_brain.choose(request.scan.gradients))

@@ -61,7 +61,7 @@ class Rule:
 def parse_rules(content: Json) -> tuple[Rule, ...]:
     entries, rules = dict(content), list[Rule]()
     if (version := entries.pop("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
-        raise DataError(f"its format_version is {version}, and this release reads 1 to {FORMAT_VERSION}")
+        raise DataError(f"its format_version is {version!r}, and this release reads 1 to {FORMAT_VERSION}")
     for name, entry in entries.items():
         try:
             rule = _rule(name, entry)

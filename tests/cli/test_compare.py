@@ -57,6 +57,13 @@ def test_what_a_spreadsheet_or_pyafq_saved_gives_the_same_tests(tables, compare)
         assert Path("out/tests.tsv").read_text() == expected
 
 
+def test_a_no_break_space_makes_no_other_tract_or_group(tables, compare):
+    nodes, subjects = (table.replace({"B": "B 1", "patient": "with ALS"}) for table in tables)
+    nodes.loc[14, "tractID"], subjects.loc[0, "group"] = "B\xa01", "with\xa0ALS"
+    assert "FA is lower in with ALS than in control in B 1 at nodes 4 to 5" in compare(nodes, subjects)[1]
+    assert len(pd.read_csv("out/tests.tsv", sep="\t")) == 20
+
+
 def test_a_number_is_tested_and_regions_serve_as_nodes(tables, compare):
     nodes, subjects = tables
     regions = nodes[nodes.nodeID == 4].drop(columns="nodeID").rename(columns={"tractID": "region"}).assign(atlas="x")

@@ -18,7 +18,7 @@ POINTS = np.random.default_rng(1).uniform(0, np.array(VOLUME.shape) - 1, (500, 3
 @pytest.mark.parametrize(("kernel", "order"), [(sampling.linear, 1), (sampling.cubic, 3)])
 @pytest.mark.parametrize("compiled", [True, False])
 def test_interpolation_matches_scipy(kernel, order, compiled, monkeypatch):
-    monkeypatch.setattr(sampling, "_compiled_serves", lambda *tensors: compiled)
+    monkeypatch.setattr(sampling, "compiled_serves", lambda *tensors: compiled)
     expected = ndimage.map_coordinates(VOLUME, POINTS.T, order=order, mode="mirror")
     np.testing.assert_allclose(kernel(torch.tensor(VOLUME), torch.tensor(POINTS)), expected, atol=5e-5)
 
@@ -28,7 +28,7 @@ def test_the_compiled_kernels_agree_with_torch_in_value_and_gradient_beyond_the_
     rng, found = np.random.default_rng(2), []
     volumes, pull = (torch.tensor(rng.standard_normal(size, dtype=np.float32)) for size in (shape, (2, 20, 25)))
     for compiled in (True, False):
-        monkeypatch.setattr(sampling, "_compiled_serves", lambda *tensors, compiled=compiled: compiled)
+        monkeypatch.setattr(sampling, "compiled_serves", lambda *tensors, compiled=compiled: compiled)
         points = torch.tensor(POINTS.reshape(20, 25, 3) * 1.6 - 3, requires_grad=True)
         (values := sampling.linear(volumes, points)).backward(pull)
         found.append((values.detach(), points.grad, sampling.cubic(volumes[0], points.detach())))

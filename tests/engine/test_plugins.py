@@ -1,7 +1,7 @@
 import pytest
 
 from dtidl_bids.base.errors import BadFileError, UsageError
-from dtidl_bids.engine.plugins import Budget, Plugin, read_plugin, start
+from dtidl_bids.engine.plugins import Budget, Plugin, read_plugin, runner_for
 
 BUDGET = Budget(1, 4, 100, None)
 
@@ -35,10 +35,10 @@ def test_a_bad_plugin_file_is_refused_by_name(tmp_path, text, complaint):
     ],
 )
 def test_slurm_jobs_ask_for_what_a_step_needs(tmp_path, own, expected):
-    with start(Plugin("SLURM", {"sbatch_args": own}), BUDGET, 2.5, tmp_path, False) as plugin:
-        assert plugin.arguments["sbatch_args"].split() == expected.split()
+    plugin = runner_for(Plugin("SLURM", {"sbatch_args": own}), None, BUDGET, 2.5, tmp_path)
+    assert plugin.arguments["sbatch_args"].split() == expected.split()
 
 
 def test_a_work_folder_that_sbatch_would_split_is_refused(tmp_path):
-    with pytest.raises(UsageError, match="spaces"), start(Plugin("SLURM"), BUDGET, 2.5, tmp_path / "my work", False):
-        pass
+    with pytest.raises(UsageError, match="spaces"):
+        runner_for(Plugin("SLURM"), None, BUDGET, 2.5, tmp_path / "my work")

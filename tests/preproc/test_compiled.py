@@ -29,7 +29,7 @@ def both_ways(monkeypatch, module, work):
 
 @pytest.fixture(params=[None, 300 * (DATA[..., 1] - 0.5)], ids=["no field", "field"])
 def runs(request):
-    encoding = Encoding(phase_axis=1, polarity=-1, readout=0.05)
+    encoding = Encoding(phase_axis=1, polarity=-1, readout_time=0.05)
     scan = Scan(DATA, datasets.grid(2, (20, 10, 30)), Gradients(np.zeros(2), np.zeros((2, 3))), encoding)
     return series.Series.of([scan], request.param), scan
 
