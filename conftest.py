@@ -11,7 +11,7 @@ import torch
 
 from dtidl_bids.cli import app
 from dtidl_bids.cli.common import limit_threads
-from tests.support import real
+from tests.support import real, sparing
 from tests.support.processes import can_mount, isolated
 
 # Marker: (whether it is here, why it is skipped, whether DTIDL_REQUIRE_ALL makes that a failure).
@@ -69,10 +69,18 @@ def without_fsl(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def unpainted(request, monkeypatch):
-    """Every figure of a page is still made, but matplotlib paints it only for the tests of the reports."""
-    if request.path.parent.name != "reports" and not request.node.get_closest_marker("browser"):
-        monkeypatch.setattr("dtidl_bids.reports.figures._painted", lambda figure, **_: b"\x89PNG")
+def spared(request, monkeypatch):
+    sparing.share_results(monkeypatch)
+    if request.path.parent.name != "reports":
+        sparing.leave_unpainted(monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def linear(tmp_path_factory):
+    """Options under which steps run in the command's own process, which saves starting another."""
+    plugin = tmp_path_factory.mktemp("plugin") / "linear.yml"
+    plugin.write_text("plugin: Linear")
+    return ["--use-plugin", str(plugin)]
 
 
 @pytest.fixture
@@ -86,14 +94,12 @@ def out(tmp_path):
 
 
 @pytest.fixture
-def run(request, bids, out, tmp_path, tmp_path_factory, monkeypatch):
-    """Runs the participant level, and returns its exit code. Steps run in this process, which saves starting one."""
-    plugin = tmp_path_factory.mktemp("plugin") / "linear.yml"
-    plugin.write_text("plugin: Linear")
+def run(request, bids, out, tmp_path, linear):
+    """Runs the participant level, and returns its exit code."""
     skip = [] if request.node.get_closest_marker("validated") else ["--skip-bids-validation"]
 
     def participant(options="", dataset=bids, output=out, more=()):
-        words = [dataset, output, "participant", "-w", tmp_path / "work földer", "--use-plugin", plugin, *skip]
+        words = [dataset, output, "participant", "-w", tmp_path / "work földer", *linear, *skip]
         return app.main([str(word) for word in (*words, *options.split(), *more)])
 
     return participant

@@ -1,8 +1,8 @@
 """A simulated study of 20 against 20 with 6 directions, through the estimator, the profiles and the group test.
 
-Each person is a real head's left hemisphere, with an anisotropy of their own. Each is scanned once as a control, and once
-as a patient: more noisily, and with FA 5% lower in a stretch of one tract. A study draws 40 different people, half from
-each head. A head's tracts are found once and serve all its people.
+Each person is a real head's left hemisphere, with an anisotropy of their own. Each is scanned once as a control, and
+once as a patient: more noisily, and with FA 5% lower in a stretch of one tract. A study draws 40 different people, half
+from each head. A head's tracts are found once and serve all its people.
 """
 
 from dataclasses import replace

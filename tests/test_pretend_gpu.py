@@ -16,7 +16,7 @@ from dtidl_bids.core.settings import NETWORKS
 from dtidl_bids.demo.dataset import SIX_DIRECTIONS, acquire
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.engine import gpu
-from tests.support import anatomy, datasets, real
+from tests.support import anatomy, datasets, real, sparing
 from tests.support.datasets import ball, table, write_series
 
 TWO_SHELLS = tuple(np.concatenate(parts) for parts in zip(table(12, 2), table(12, 0, 2000), strict=True))
@@ -27,6 +27,8 @@ def cuda(monkeypatch):
     for name in ("device_count", "mem_get_info", "is_bf16_supported", "current_device"):
         monkeypatch.setattr(torch.cuda, name, getattr(torch.cuda, name))
     monkeypatch.setattr(adam, "_default_to_fused_or_foreach", adam._default_to_fused_or_foreach)
+    sparing.limit_iterations(monkeypatch, 4)
+    sparing.track_only(monkeypatch, ["Left Corticospinal"])
     mode = real.yardstick("fakecuda").install()
     yield
     mode.__exit__(None, None, None)

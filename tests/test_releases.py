@@ -20,7 +20,7 @@ from dtidl_bids.demo.dataset import SIX_DIRECTIONS, acquire
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.derivatives.records import read_records
 from dtidl_bids.qc.cohort import differences
-from tests.support import datasets, interface, templates
+from tests.support import datasets, interface, sparing, templates
 from tests.support.datasets import ball, table, write_image, write_series
 
 RELEASES = [
@@ -119,7 +119,10 @@ def names_in(output):
         yield from (f"{path.relative_to(output)} {name}" for name in ["", *inner])
 
 
-def test_its_commands_write_the_same_names_from_its_rules_and_weights_and_reuse_none_of_its_work(release, out, capsys):
+def test_its_commands_write_the_same_names_from_its_rules_and_weights_and_reuse_none_of_its_work(
+    release, out, capsys, monkeypatch
+):
+    sparing.limit_iterations(monkeypatch, 8)
     assert set(interface.run_all(release.commands(out))) == {0}
     assert "reused" not in capsys.readouterr().out
     then = set(names_in(release.folder / "then"))

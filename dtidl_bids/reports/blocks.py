@@ -18,7 +18,7 @@ def note(text: str, style: str = "note") -> Json:
 
 
 def picture(caption: str, image: Figure | bytes | None) -> Json:
-    shown = image and (data_uri(image) if isinstance(image, Figure) else embedded(image))
+    shown = image and (embedded(image) if isinstance(image, bytes) else data_uri(image))
     return {"kind": "picture", "text": caption, "image": shown}
 
 

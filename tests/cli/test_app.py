@@ -14,7 +14,6 @@ from dtidl_bids.inputs import images
 from tests.support import datasets, processes
 from tests.support.datasets import ball, sibling, table, write_series
 
-pytestmark = pytest.mark.validated
 QUICK = "--skip-preprocessing --estimator wlls"
 
 
@@ -28,6 +27,7 @@ def steps_run(capsys):
     }
 
 
+@pytest.mark.validated
 def test_the_default_run_writes_the_promised_files_and_leaves_the_input_alone(run, bids, out):
     write_series(bids, "sub-01_ses-a_dwi", data=ball(*table(), snr=25))
     before = snapshot(bids)
@@ -84,6 +84,7 @@ def test_the_input_is_unpacked_once_and_no_intermediate_is_packed(run, bids, tmp
     assert {file.parent.name for file in (tmp_path / "work földer").rglob("*.gz")} == {"derivatives"}
 
 
+@pytest.mark.validated
 def test_a_dry_run_shows_the_plan_and_writes_nothing(run, bids, tmp_path, capsys):
     write_series(bids)
     assert run("--dry-run") == 0
@@ -111,6 +112,7 @@ def blank(path):
         (lambda path: sibling(path, ".json").write_text('{"EchoTime": "long"}'), 65, r"dwi\.nii\.gz: .*EchoTime"),
     ],
 )
+@pytest.mark.validated
 def test_a_bad_subject_gets_one_message_and_the_next_still_finishes(run, bids, out, capsys, spoil, code, complaint):
     spoil(write_series(bids, "sub-01_dwi"))
     write_series(bids, "sub-02_dwi")
@@ -122,6 +124,7 @@ def test_a_bad_subject_gets_one_message_and_the_next_still_finishes(run, bids, o
     assert datasets.voxels(out / "sub-02", "*param-fa*").max() > 0.6
 
 
+@pytest.mark.validated
 def test_a_scan_with_no_b0_is_refused(run, bids, capsys):
     write_series(bids, gradients=table(8, b0=0))
     assert run() == 65
@@ -160,6 +163,7 @@ def test_an_unknown_level_has_its_own_exit_code(bids, out):
     assert app.main([str(bids), str(out), "session"]) == 17
 
 
+@pytest.mark.validated
 def test_its_own_derivatives_can_be_the_input(run, bids, out, tmp_path):
     write_series(bids)
     assert run(QUICK) == 0

@@ -137,14 +137,14 @@ def test_it_finds_the_lower_fa_of_als_and_the_page_marks_it(tmp_path):
         assert "Winkler" in page.locator("#methods").inner_text()
 
 
-def test_the_tutorials_commands_lead_from_a_bids_folder_to_its_finding(demo, tmp_path, monkeypatch, capsys):
+def test_the_tutorials_commands_lead_from_a_bids_folder_to_its_finding(demo, linear, tmp_path, monkeypatch, capsys):
     """One subject is processed, from the demo's finished steps; the cohort is copies of it, with noise and a fall."""
     text = (Path(__file__).parents[2] / "docs/tutorial.md").read_text()
     commands = [shlex.split(line) for line in re.findall(r"^    (dtidl.*)", text, re.M)]
     monkeypatch.chdir(tmp_path)
     Path("study").symlink_to(demo[0] / "bids")
     Path("work").symlink_to(demo[0] / "work")
-    assert [app.main(words[1:]) for words in commands[:2]] == [0, 0]
+    assert [app.main([*words[1:], *linear]) for words in commands[:2]] == [0, 0]
 
     Path("study").unlink()
     Path("study").mkdir()

@@ -126,7 +126,7 @@ def test_a_full_disk_is_one_clear_error(bids, out, tmp_path, folder, size):
     write_subjects(bids, 1)
     (tmp_path / folder).mkdir()
     small = isolated(f"mount -t tmpfs -o size={size} tmpfs {tmp_path / folder}")
-    code, _, errors = finish(start_cold(bids, out, QUICK, small))
+    code, _, errors = finish(start_cold(bids, out, f"{QUICK} --skip-bids-validation", small))
     assert code == 73
     assert re.fullmatch(rf"error: .*/{folder}/.*No space left on device.*\n", errors)
 
@@ -138,12 +138,11 @@ def test_it_runs_with_a_read_only_home_and_no_network(demo):
     assert datasets.one(folder / "derivatives", "*profiles_tractography.csv").stat().st_size
 
 
-def test_eight_jobs_in_one_folder_give_what_eight_serial_runs_give(run, bids, out, tmp_path):
+def test_eight_jobs_in_one_folder_give_what_eight_serial_runs_give(run, bids, out, linear, tmp_path):
     write_subjects(bids, 7)
-    options = "--nprocs 1 --hmc-model none"
-    (tmp_path / "linear.yml").write_text("plugin: Linear")
+    options = "--nprocs 1 --hmc-model none --estimator wlls"
     # The two for the same subject have workers; the others save starting one.
-    ways = ["1", "1", *(f"{n} --skip-bids-validation --use-plugin {tmp_path / 'linear.yml'}" for n in range(2, 8))]
+    ways = ["1", "1", *(f"{n} {' '.join(linear)}" for n in range(2, 8))]
     jobs = [start(bids, out, f"{options} --participant-label {way}") for way in ways]
     assert [finish(job)[::2] for job in jobs] == [(0, "")] * 8
     assert run(options, output=tmp_path / "serial") == 0

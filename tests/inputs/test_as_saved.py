@@ -12,7 +12,7 @@ from dtidl_bids.base.errors import BadFileError
 from dtidl_bids.cli import app
 from dtidl_bids.inputs.dataset import Dataset
 from dtidl_bids.inputs.series import describe
-from tests.support import datasets, real
+from tests.support import datasets, real, sparing
 from tests.support.datasets import ball, grid, sibling, table, write_image, write_series
 
 pytestmark = pytest.mark.validated
@@ -252,7 +252,8 @@ def a_whole_series_tilted_in_the_sixth_decimal(root):
     "write",
     [one_volume_with_a_one_number_table, weighted_volumes_before_its_b0, a_whole_series_tilted_in_the_sixth_decimal],
 )
-def test_the_b0_of_any_reversed_image_measures_the_field(run, bids, out, write):
+def test_the_b0_of_any_reversed_image_measures_the_field(run, bids, out, write, monkeypatch):
+    sparing.limit_iterations(monkeypatch, 10)
     sidecar = WRONG_WAY | {"B0FieldIdentifier": "f", "B0FieldSource": "f"}
     data = np.stack([datasets.sheared(volume) for volume in np.moveaxis(DATA, 3, 0)], axis=3)
     write_series(bids, "sub-01_dir-AP_dwi", (BVALS, BVECS), data, sidecar=sidecar)

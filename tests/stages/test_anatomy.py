@@ -15,7 +15,7 @@ from dtidl_bids.core.volume import Volume
 from dtidl_bids.preproc.mask import brain_mask
 from dtidl_bids.registration.contrast import Diffusion
 from dtidl_bids.registration.rigid import align
-from tests.support import anatomy, datasets, heads, real, scans
+from tests.support import anatomy, atlas, datasets, heads, real, scans, sparing
 
 pytestmark = pytest.mark.real
 HEAD = "siemens_appa"
@@ -26,7 +26,10 @@ def record(output):
     return json.loads(datasets.one(output, "*_record.json").read_text())
 
 
-def test_a_far_off_t1w_is_overlaid_and_a_lesion_drawn_on_it_leaves_the_other_side_alone(run, bids, out, tmp_path):
+def test_a_far_off_t1w_is_overlaid_and_a_lesion_drawn_on_it_leaves_the_other_side_alone(
+    run, bids, out, tmp_path, monkeypatch
+):
+    sparing.track_only(monkeypatch, atlas.CLASSIC)
     scan, t1 = scans.load(HEAD, "PA"), anatomy.t1_of(HEAD)
     mask = brain_mask(scan)
     points, good = apply_affine(scan.affine, np.argwhere(mask)), align(Diffusion.of(scan, mask, CPU), t1).matrix

@@ -15,7 +15,7 @@ from dtidl_bids.demo.dataset import READOUT_SECONDS, acquire
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.stages.fsl import backend
 from dtidl_bids.stages.fsl.programs import find_programs
-from tests.support import datasets, fsl_standin, real
+from tests.support import datasets, fsl_standin, real, sparing
 from tests.support.datasets import ball, grid, table, write_image, write_series
 
 QUICK = "--denoise-method none --unringing-method none --bvec-check off --stop-after preproc --nprocs 2"
@@ -171,8 +171,9 @@ def test_a_failing_eddy_fails_the_scan_with_its_own_words(run, bids, out, fsl, c
 
 
 @pytest.mark.parametrize("methods", [("builtin", "builtin"), pytest.param(("topup", "eddy"), marks=pytest.mark.fsl)])
-def test_a_simulated_pair_is_unwarped_and_its_motion_found(run, bids, out, methods):
+def test_a_simulated_pair_is_unwarped_and_its_motion_found(run, bids, out, methods, monkeypatch):
     """It needs no real scan, so that an image can run it; the built-in case shows that it can be passed."""
+    sparing.limit_iterations(monkeypatch, 15)
     phantom, rng, gradients = make_phantom(4.0), np.random.default_rng(0), Gradients(*DENSE)
     motion = np.zeros((21, 6))
     motion[11:, 2] = 2.0

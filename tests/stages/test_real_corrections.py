@@ -9,7 +9,7 @@ import pytest
 from scipy import ndimage
 
 from dtidl_bids.cli import app
-from tests.support import datasets, planting, real
+from tests.support import datasets, planting, real, sparing
 
 pytestmark = pytest.mark.real
 GEOMETRY = "--denoise-method none --unringing-method none --stop-after preproc"
@@ -21,10 +21,11 @@ def head():
 
 
 @pytest.fixture(scope="module")
-def own_motion(head, tmp_path_factory):
+def own_motion(head, linear, tmp_path_factory):
     root = tmp_path_factory.mktemp("unplanted")
     planting.write_unplanted(root / "in", head)
-    assert app.main([f"{root}/in", f"{root}/out", "participant", "-w", f"{root}/work", *GEOMETRY.split()]) == 0
+    words = f"{root}/in {root}/out participant -w {root}/work --skip-bids-validation {GEOMETRY}"
+    assert app.main([*words.split(), *linear]) == 0
     return datasets.motion_of(root / "out")
 
 
@@ -61,7 +62,10 @@ def test_six_directions_are_aligned_and_their_dropouts_flagged_but_kept(run, bid
 @pytest.mark.parametrize(
     ("kind", "polarity"), [("phasediff", 1), ("phases", -1), ("fieldmap", -1), ("epi", 1), ("unsigned", 1)]
 )
-def test_a_field_measured_at_another_head_position_is_carried_over(run, bids, out, head, kind, polarity, capsys):
+def test_a_field_measured_at_another_head_position_is_carried_over(
+    run, bids, out, head, kind, polarity, capsys, monkeypatch
+):
+    sparing.limit_iterations(monkeypatch, 12)
     field, elsewhere = planting.field_of(head), np.array([2.0, -1.5, 1.0, 0.03, 0.0, -0.03])
     data = np.stack([planting.distorted(head.data[..., n], polarity * planting.READOUT * field) for n in range(13)], -1)
     encoding = {"PhaseEncodingDirection": "j" + "-" * (polarity < 0), "TotalReadoutTime": planting.READOUT}

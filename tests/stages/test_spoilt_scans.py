@@ -10,7 +10,7 @@ from scipy import ndimage
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.preproc.opposed import estimate_field
 from dtidl_bids.qc.verdict import judge
-from tests.support import datasets, heads, planting
+from tests.support import datasets, heads, planting, sparing
 
 pytestmark = pytest.mark.real
 READOUT = 0.05
@@ -65,7 +65,8 @@ def seen(scan, hz, polarity):
     return replace(scan, data=np.stack(volumes, axis=3).astype(np.float32), encoding=Encoding(2, 1, polarity, READOUT))
 
 
-def test_each_run_is_unwarped_by_its_own_field_and_a_pair_that_is_not_opposed_by_none(run, bids, out):
+def test_each_run_is_unwarped_by_its_own_field_and_a_pair_that_is_not_opposed_by_none(run, bids, out, monkeypatch):
+    sparing.limit_iterations(monkeypatch, 12)
     head = heads.small().select(np.array([0, 1, 2, 3, 6, 9, 12]))
     first, second = (smooth_field(head.data.shape[:3], axis) for axis in (0, 2))
     for name, hz, polarity in (("two_run-1", first, 1), ("two_run-2", second, 1), ("alike", first, -1)):

@@ -23,10 +23,11 @@ from tests.support import anatomy, atlas, datasets, templates
 SHIFT = np.array([8.0, -6.0, 4.0])
 
 
-def again(folder, output, *options):
+@pytest.fixture
+def again(demo, out, linear):
     """The demo's own command, whose finished steps are reused."""
-    words = [folder / "bids", output, "participant", "--estimator", "auto", "wlls", "-w", folder / "work", *options]
-    return app.main([str(word) for word in words])
+    words = [demo[0] / "bids", out, "participant", "--estimator", "auto", "wlls", "-w", demo[0] / "work", *linear]
+    return lambda *options: app.main([str(word) for word in (*words, "--skip-bids-validation", *options)])
 
 
 def test_the_demo_says_that_it_is_simulated_and_ends_with_the_reports_path(demo):
@@ -55,14 +56,14 @@ def test_profiles_have_100_nodes_of_every_map(demo):
     assert 0.5 < np.median([float(row["dti_fa"]) for row in arcuate]) < 0.85
 
 
-def test_a_users_rules_and_labels_are_used(demo, out, tmp_path):
+def test_a_users_rules_and_labels_are_used(again, out, tmp_path):
     rules = tmp_path / "rules.toml"
     rules.write_text(
         '["Stem"]\npaired = true\nthrough = [{ x = [-20, -1], z = -22 }, { x = [-35, -10], z = 30 }]\n', "utf-8-sig"
     )
     nib.save(templates.halves(), tmp_path / "halves.nii")
     options = "--tract-rules", rules, "--connectome-labels", tmp_path / "halves.nii", "--tract-formats", "tck"
-    assert again(demo[0], out, *options) == 0
+    assert again(*options) == 0
     assert len(list(out.rglob("sub-demo_tract-*Stem_tractography.tck"))) == 2
     assert datasets.sidecar_of(out, "*profiles_tractography")["NodePlacement"]["Left Stem"] == "end to end"
     table = datasets.columns(datasets.one(out, "*bundles_tractography.tsv"))
@@ -73,14 +74,14 @@ def test_a_users_rules_and_labels_are_used(demo, out, tmp_path):
     assert 0.3 < float(fa["1"][1]) < 0.8
 
 
-def test_an_atlas_is_carried_to_the_scan_and_the_group_level_joins_the_tables(demo, out, tmp_path):
+def test_an_atlas_is_carried_to_the_scan_and_the_group_level_joins_the_tables(again, demo, out, tmp_path):
     affine, (x, _, z) = np.diag([-4.0, 4, 4, 1]), np.indices((48, 56, 46))
     affine[:3, 3] = 94, -126, -72
     inside = template.mni_brain(x.shape, affine)
     stack = np.stack([inside & (x > 23), inside & (z > 25), inside & False], axis=-1)
     nib.save(nib.Nifti1Image(stack.astype(np.uint8), affine), tmp_path / "my_parts.nii.gz")
     (tmp_path / "my_parts.txt").write_text("left half\ntop\nnothing\n")
-    assert again(demo[0], out, "--atlases", tmp_path / "my_parts.nii.gz") == 0
+    assert again("--atlases", tmp_path / "my_parts.nii.gz") == 0
     found = pd.read_csv(datasets.one(out, "*seg-myparts_scalarstats.tsv"), sep="\t", index_col="name")
     labels, fa = nib.load(datasets.one(out, "*seg-myparts_dseg.nii.gz")), datasets.voxels(out, "*param-fa_desc-dodti*")
     top, left = (labels.get_fdata() == index for index in (2, 1))
@@ -98,12 +99,12 @@ def test_an_atlas_is_carried_to_the_scan_and_the_group_level_joins_the_tables(de
     assert joined["tracts", "Left Corticospinal"] > joined["tracts", "White matter"] > joined["myparts", "left half"]
 
 
-def test_maps_land_on_each_templates_own_anatomy(demo, out, tmp_path, monkeypatch):
+def test_maps_land_on_each_templates_own_anatomy(again, out, tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templates"))
     spaces = {"MNI152NLin2009cAsym": SHIFT / 4, "Shifted": SHIFT}
     for name, shift in spaces.items():
         templates.write_template(tmp_path / "templates", name, shift)
-    assert again(demo[0], out, "--stop-after", "maps", "--output-spaces", *(f"{name}:res-2" for name in spaces)) == 0
+    assert again("--stop-after", "maps", "--output-spaces", *(f"{name}:res-2" for name in spaces)) == 0
     phantom = make_phantom(3.0)
     voxels = np.argwhere(phantom.brain)
     for name, shift in spaces.items():

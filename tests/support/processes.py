@@ -9,6 +9,7 @@ import time
 from multiprocessing.connection import wait
 
 import psutil
+import pytest
 
 OWN_NAMESPACES = ["unshare", "--map-root-user", "--mount", "--net"]
 
@@ -31,7 +32,10 @@ def start_cold(bids, out, options="", before=(), **popen):
 
 def _main(words, environment, *streams):
     from dtidl_bids.cli import app
+    from tests.support import sparing
 
+    if "--use-plugin" in words:
+        sparing.leave_unpainted(pytest.MonkeyPatch())
     os.environ.clear()
     os.environ.update(environment)
     for number, stream in enumerate(streams, start=1):
@@ -46,7 +50,7 @@ class Forked:
 
     def __init__(self, bids, out, options=""):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["dtidl_bids.cli.participant", "bids"])
+        context.set_forkserver_preload(["dtidl_bids.cli.participant", "dtidl_bids.compute.compiled", "bids", "pytest"])
         self.streams, far_ends = zip(*(context.Pipe(duplex=False) for _ in range(2)), strict=True)
         self.process = context.Process(target=_main, args=(_words(bids, out, options), dict(os.environ), *far_ends))
         self.process.start()
@@ -73,7 +77,7 @@ class Forked:
 
 
 def start(bids, out, options=""):
-    return Forked(bids, out, options)
+    return Forked(bids, out, f"--skip-bids-validation {options}")
 
 
 def finish(process):
