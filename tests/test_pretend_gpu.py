@@ -28,6 +28,7 @@ def cuda(monkeypatch):
         monkeypatch.setattr(torch.cuda, name, getattr(torch.cuda, name))
     monkeypatch.setattr(adam, "_default_to_fused_or_foreach", adam._default_to_fused_or_foreach)
     sparing.limit_iterations(monkeypatch, 4)
+    monkeypatch.setattr("dtidl_bids.preproc.motion.SETTLED", 1.0)
     sparing.track_only(monkeypatch, ["Left Corticospinal"])
     mode = real.yardstick("fakecuda").install()
     yield

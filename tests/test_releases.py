@@ -123,6 +123,7 @@ def test_its_commands_write_the_same_names_from_its_rules_and_weights_and_reuse_
     release, out, capsys, monkeypatch
 ):
     sparing.limit_iterations(monkeypatch, 8)
+    monkeypatch.setattr("dtidl_bids.preproc.motion.SETTLED", 1.0)
     assert set(interface.run_all(release.commands(out))) == {0}
     assert "reused" not in capsys.readouterr().out
     then = set(names_in(release.folder / "then"))

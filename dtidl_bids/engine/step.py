@@ -1,7 +1,9 @@
 """One nipype interface for every step: it loads earlier results, calls a plain function and saves its result."""
 
+import sys
 import time
 import traceback
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from nipype.interfaces.base import (
     traits,
 )
 from nipype.interfaces.io import add_traits
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from dtidl_bids.base.errors import IO_ERROR, DtidlError, OutOfMemoryError
 from dtidl_bids.engine import gpu
@@ -48,7 +50,8 @@ class Step(SimpleInterface):
             if self.code != code_digest():
                 raise DtidlError("the installation changed after this run began; run the same command again")
             earlier = {name: load_result(Path(getattr(self.inputs, name)).parent) for name in self.call.earlier()}
-            with gpu.turn(self.call.arguments.values(), locks_of(folder)), threadpool_limits(self.call.threads):
+            pools = _thread_pools(len(sys.modules))
+            with gpu.turn(self.call.arguments.values(), locks_of(folder)), pools.limit(limits=self.call.threads):
                 started = time.time()
                 save_result(folder, self.call.function(**resolve(self.call.arguments, earlier.get)))
         except Exception as error:
@@ -58,6 +61,12 @@ class Step(SimpleInterface):
             write_outcome(folder, outcome | {"seconds": time.time() - started})
         self._results["result"] = str(folder / RESULT)
         return runtime
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes longer than a small step, and a new one comes only with a new module."""
+    return ThreadpoolController()
 
 
 def _describe(error: Exception, step: str) -> dict[str, Any]:

@@ -136,10 +136,10 @@ def text_files_from_windows(root):
 
 
 @pytest.fixture(scope="module")
-def expected(tmp_path_factory):
+def expected(linear, tmp_path_factory):
     folder = tmp_path_factory.mktemp("clean")
     clean(folder / "bids")
-    words = [folder / "bids", folder / "out", "participant", "-w", folder / "work", *QUICK.split()]
+    words = [folder / "bids", folder / "out", "participant", "-w", folder / "work", *linear, *QUICK.split()]
     assert app.main([str(word) for word in words]) == 0
     return datasets.voxels(folder / "out", "*diffusivity*")
 

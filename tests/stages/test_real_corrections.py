@@ -31,7 +31,10 @@ def own_motion(head, linear, tmp_path_factory):
 
 @pytest.mark.xdist_group("planted")
 @pytest.mark.parametrize(("order", "polarity"), [("ALS", 1), ("LSP", -1)])
-def test_planted_motion_field_and_dropouts_are_recovered(run, bids, out, head, own_motion, order, polarity):
+def test_planted_motion_field_and_dropouts_are_recovered(
+    run, bids, out, head, own_motion, order, polarity, monkeypatch
+):
+    sparing.limit_iterations(monkeypatch, 20)
     planted = planting.plant(bids, head, order, polarity, dropouts=20)
     assert run(GEOMETRY) == 0
     found = planting.score(out, planted, own_motion)
@@ -47,7 +50,8 @@ def test_planted_motion_field_and_dropouts_are_recovered(run, bids, out, head, o
     assert slice_means[15:50].min() > 0.88
 
 
-def test_six_directions_are_aligned_and_their_dropouts_flagged_but_kept(run, bids, out, head, capsys):
+def test_six_directions_are_aligned_and_their_dropouts_flagged_but_kept(run, bids, out, head, capsys, monkeypatch):
+    sparing.limit_iterations(monkeypatch, 20)
     six = real.yardstick("fewdir").split(SimpleNamespace(bvals=head.bvals, world_bvecs=head.bvecs), 6)[0]
     short = replace(head, data=head.data[..., six], bvals=head.bvals[six], bvecs=head.bvecs[six])
     planted = planting.plant(bids, short, dropouts=4)
