@@ -124,7 +124,7 @@ def _judge_levels(levels: Array, table: Gradients, numbers: Array) -> list[str]:
 
 
 def _judge_directions(scan: Scan, head: Array, shell: Array) -> list[str]:
-    """Vectors in another order than the volumes leave a tensor nothing to explain."""
+    """Vectors in another order than the volumes leave a tensor nothing to explain. So does heavy noise."""
     bvecs = scan.gradients.bvecs[shell]
     inner = ndimage.binary_erosion(head, iterations=2, border_value=1)
     if count_directions(bvecs) < 12 or inner.sum() < 500:
@@ -137,4 +137,7 @@ def _judge_directions(scan: Scan, head: Array, shell: Array) -> list[str]:
     left, whole = np.square(logs - logs @ terms @ np.linalg.pinv(terms)).sum(), np.square(logs).sum()
     if left / (len(shell) - 6) <= (1 - MIN_EXPLAINED) * whole / (len(shell) - 1):
         return []
-    return ["the signal hardly follows the directions: the .bvec may be in another order, or of another scan"]
+    return [
+        "the signal hardly follows the directions: the .bvec may be in another order or of another scan, "
+        "or noise drowns the signal"
+    ]
