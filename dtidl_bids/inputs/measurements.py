@@ -26,6 +26,8 @@ IDS = {
 }
 # What pandas and R call the row numbers that they save.
 ROW_NUMBERS = re.compile(r"|unnamed: \d+(\.\d+)?|x|index|\.\.\.1", re.I)
+# Columns that tell how a node was placed, and are no measure unless they are named.
+PLACEMENT = ("tracked",)
 NO_VALUE = [*MISSING, "nan", "NAN", "None", "null", "#N/A", "#NUM!", "#DIV/0!", "inf", "-inf", "Inf", "-Inf"]
 
 
@@ -120,7 +122,7 @@ def _measures(path: Path, table: pd.DataFrame, wanted: list[str]) -> dict[str, A
     found = {}
     for name in [column_named(path, name, list(table)) for name in wanted] or table:
         numbers = _numbers(table[name])
-        if not wanted and not numbers.notna().any():
+        if not wanted and (name in PLACEMENT or not numbers.notna().any()):
             continue
         words = table[name][numbers.isna() & table[name].notna()].astype(str).str.strip()
         if len(words := words[~words.isin(NO_VALUE)]):

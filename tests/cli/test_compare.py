@@ -64,6 +64,13 @@ def test_a_no_break_space_makes_no_other_tract_or_group(tables, compare):
     assert len(pd.read_csv("out/tests.tsv", sep="\t")) == 20
 
 
+def test_how_a_node_was_placed_is_no_measure_unless_named(tables, compare):
+    nodes = tables[0].assign(tracked=tables[0].dti_fa)
+    for options, measures in (("", {"dti_fa"}), ("--measures tracked", {"tracked"})):
+        assert compare(nodes, tables[1], f"--test group {options}")[0] == 0
+        assert set(pd.read_csv("out/tests.tsv", sep="\t").measure) == measures
+
+
 def test_a_number_is_tested_and_regions_serve_as_nodes(tables, compare):
     nodes, subjects = tables
     regions = nodes[nodes.nodeID == 4].drop(columns="nodeID").rename(columns={"tractID": "region"}).assign(atlas="x")
