@@ -8,7 +8,15 @@ from dtidl_bids.base.errors import DataError
 from dtidl_bids.base.types import Array
 from dtidl_bids.core.settings import B0_THRESHOLD
 
+# In s/mm^2. Scanners state each direction's own b-value, which strays by up to 5% either way (the HCP's at 7 T) and
+# is rounded to 5 or 10. So a shell has no gap wider than the first, and spans no more than the other two allow.
 SHELL_GAP = 80.0
+SHELL_SPAN = 10.0
+SHELL_SPAN_SHARE = 0.12
+# Of a chain's widest gap: gaps this wide are as good a place to part it.
+LIKE_GAP = 0.75
+# Of b. No protocol steps so finely, so values that lie this close are jitter, and may span twice as much.
+JITTER_STEP = 0.02
 # Vectors rounded to two decimals differ in length by less than this.
 LENGTH_SPREAD = 0.04
 
@@ -45,10 +53,43 @@ class Gradients:
 
     def shells(self) -> list[Array]:
         """The volume numbers of each weighted shell, lowest first; scanner jitter (995, 1005) is one shell."""
+        return [np.sort(shell) for chain in self._chains() for shell in _unchained(chain, self.bvals)]
+
+    def bands(self, least: int) -> list[Array]:
+        """Volumes of like contrast: the shells, with close neighbours pooled until they hold `least` volumes."""
+        bands = []
+        for chain in self._chains():
+            pools: list[Array] = []
+            for shell in _unchained(chain, self.bvals):
+                if pools and len(pools[-1]) < least:
+                    shell = np.r_[pools.pop(), shell]
+                pools.append(shell)
+            bands += pools
+        return [np.sort(band) for band in bands]
+
+    def _chains(self) -> list[Array]:
+        """The weighted volumes in order of b, parted at every wide gap."""
         weighted = np.flatnonzero(~self.is_b0)
         ordered = weighted[np.argsort(self.bvals[weighted], kind="stable")]
         breaks = np.flatnonzero(np.diff(self.bvals[ordered]) > SHELL_GAP) + 1
-        return [np.sort(shell) for shell in np.split(ordered, breaks) if len(shell)]
+        return [chain for chain in np.split(ordered, breaks) if len(chain)]
+
+
+def _unchained(chain: Array, bvals: Array) -> list[Array]:
+    """A chain, parted at its widest gaps until no part spans more than jitter does."""
+    values = bvals[chain]
+    middle = np.median(values)
+    allowed = SHELL_SPAN + SHELL_SPAN_SHARE * middle
+    if np.ptp(values) <= allowed:
+        return [chain]
+    gaps = np.diff(values)
+    if gaps.max() > JITTER_STEP * middle:
+        breaks = np.flatnonzero(gaps >= LIKE_GAP * gaps.max()) + 1
+    elif np.ptp(values) > 2 * allowed:
+        breaks = np.searchsorted(values, [(values[0] + values[-1]) / 2])
+    else:
+        return [chain]
+    return [shell for part in np.split(chain, breaks) for shell in _unchained(part, bvals)]
 
 
 def unit_table(bvals: Array, vectors: Array, b0_threshold: float) -> Gradients:

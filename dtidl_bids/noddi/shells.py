@@ -8,11 +8,13 @@ from torch import Tensor
 
 from dtidl_bids.base.errors import DataError
 from dtidl_bids.base.types import Array
-from dtidl_bids.core.gradients import Gradients
+from dtidl_bids.core.gradients import Gradients, count_directions
 
 B_STEP = 50
 # A shell below this b-value measures perfusion, not a second attenuation of tissue.
 MIN_SHELL_B = 250
+# Fewer do not show how a shell's signal varies with direction: its second order alone has six terms.
+MIN_SHELL_DIRECTIONS = 6
 MIN_VOLUMES = 12
 MAX_SIGNAL = 2.0
 
@@ -31,6 +33,8 @@ class Protocol:
         bvals = tuple(B_STEP * round(gradients.bvals[shell].mean() / B_STEP) for shell in shells)
         if len(shells) < 2:
             found = f"only b = {bvals[0]}" if shells else "none"
+            if len(gradients.shells()) > len(shells):
+                found += f" (a shell counts from b = {MIN_SHELL_B} and {MIN_SHELL_DIRECTIONS} directions)"
             raise DataError(f"NODDI needs two or more shells, and the scan has {found}")
         if sum(map(len, shells)) < MIN_VOLUMES:
             raise DataError(f"NODDI needs {MIN_VOLUMES} or more weighted volumes")
@@ -41,7 +45,8 @@ class Protocol:
 
 
 def _usable(gradients: Gradients) -> list[Array]:
-    return [shell for shell in gradients.shells() if gradients.bvals[shell].mean() >= MIN_SHELL_B]
+    high = [shell for shell in gradients.shells() if gradients.bvals[shell].mean() >= MIN_SHELL_B]
+    return [shell for shell in high if count_directions(gradients.bvecs[shell]) >= MIN_SHELL_DIRECTIONS]
 
 
 @dataclass(frozen=True, eq=False)

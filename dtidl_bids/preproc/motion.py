@@ -2,6 +2,7 @@
 
 Volumes are compared only with others of their own shell: first with the shell's mean, then, where there are
 enough, with a prediction of their own contrast. Each shell as a whole is then tied to the b0 images by its edges.
+Where b rises in small steps, neighbouring shells count as one.
 """
 
 from dataclasses import dataclass, replace
@@ -68,7 +69,7 @@ def _refine(
 ) -> list[Pose]:
     poses, b0 = list(poses), np.flatnonzero(series.gradients.is_b0)
     points = {level: series.space.draw_points(mask, level.points, rng, series.device) for level in levels}
-    for group in (b0, *series.gradients.shells()):
+    for group in (b0, *series.gradients.bands(prediction.MIN_VOLUMES)):
         is_b0 = group is b0
         predictable = not is_b0 and len(group) >= prediction.MIN_VOLUMES
         for level in levels:

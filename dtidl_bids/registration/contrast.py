@@ -18,6 +18,8 @@ from dtidl_bids.core.volume import Volume
 MARGIN_MM = 20.0
 SHADING_MM = 15.0
 T1_MM = 2.0
+# As many as a tensor has terms: fewer do not show the spread among directions.
+SPREAD_VOLUMES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,8 @@ class Diffusion:
     @classmethod
     def of(cls, scan: Scan, mask: Array, device: torch.device) -> "Diffusion":
         box = bounding_box(mask, round(MARGIN_MM / scan.voxel_sizes.min()))
-        part, shell = scan.crop(box), max(scan.gradients.shells(), key=len)
+        part = scan.crop(box)
+        shell = max(scan.gradients.bands(SPREAD_VOLUMES), key=len)
         mean = sum(part.data[..., number] for number in shell) / len(shell)
         spread = np.sqrt(sum(np.square(part.data[..., number] - mean) for number in shell) / len(shell))
         return cls(Grid(as_float(np.stack([mean, part.mean_b0(), spread]), device), part.affine), mask[box], box)

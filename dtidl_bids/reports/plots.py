@@ -9,17 +9,22 @@ from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.reports.figures import WIDTH_INCHES
 
 AXIS_COLOURS = ("#c0392b", "#1e8449", "#2166ac")
+# As many as the legend has room for. More shells share colours.
+MAX_COLOURS = 9
 
 
 def scheme_plot(gradients: Gradients) -> Figure:
     """The upper half of the sphere from above, in an equal-area projection, with a colour for each shell."""
     figure = Figure(figsize=(2.6, 2.7), layout="constrained")
     axis = figure.add_subplot(projection="polar")
-    for shell in gradients.shells():
+    shells = gradients.shells()
+    if len(shells) > MAX_COLOURS:
+        shells = [np.concatenate([shells[n] for n in part]) for part in np.array_split(range(len(shells)), MAX_COLOURS)]
+    for shell in shells:
         x, y, z = (gradients.bvecs[shell] * np.where(gradients.bvecs[shell, 2:] < 0, -1, 1)).T
-        axis.scatter(
-            np.arctan2(y, x), np.sqrt((1 - z).clip(0)), 16, label=f"{gradients.bvals[shell].mean():.0f}", clip_on=False
-        )
+        bvals = gradients.bvals[shell]
+        label = f"{bvals.mean():.0f}" if len(gradients[shell].shells()) == 1 else f"{bvals.min():.0f}+"
+        axis.scatter(np.arctan2(y, x), np.sqrt((1 - z).clip(0)), 16, label=label, clip_on=False)
     axis.set(
         ylim=(0, 1), yticks=[0.366, 0.707], yticklabels=[], xticks=np.arange(4) * np.pi / 2, xticklabels=list("LARP")
     )
