@@ -4,18 +4,17 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 
 from dtidl_bids.base.errors import BadFileError, MissingFileError
 from dtidl_bids.base.types import Array
 from dtidl_bids.inputs.images import each_volume, read_header
-from dtidl_bids.inputs.spreadsheets import plain_heading, read_rows
-from dtidl_bids.inputs.text import read_text, to_number
+from dtidl_bids.inputs.region_names import read_names
 
 # Of a volume's largest value: a map of probabilities is cut as FSL cuts its own.
 THRESHOLD = 0.25
+TABLE_ENDINGS = (".tsv", ".xml", ".txt", ".csv", ".nii.txt", ".label", ".ctab", "_LUT.txt")
 BACKGROUND = re.compile(r"background|unknown|unclassified|none|clear label|\?+", re.I)
 
 
@@ -33,8 +32,10 @@ class Atlas:
 def read_atlas(path: Path) -> Atlas:
     volumes, stem = read_header(path).volumes, re.sub(r"\.nii(\.gz)?$", "", path.name)
     table = _table_of(path, stem)
-    indices, names = _read_names(table)
-    if not names or not all(names) or (indices and len(set(indices)) < len(indices)):
+    listed = read_names(table)
+    indices, names = listed.indices, listed.names
+    # BIDS writes n/a for a missing name, and region tables would too.
+    if not names or {"", "n/a"} & set(names) or (indices and len(set(indices)) < len(indices)):
         raise BadFileError(table, "it must give each region a name, and no number twice")
     if volumes > 1:
         ordered = [name for _, name in sorted(zip(indices or range(len(names)), names, strict=True))]
@@ -75,7 +76,7 @@ def _by_label(path: Path, table: Path, indices: list[int], names: list[str]) -> 
 
 def _table_of(path: Path, stem: str) -> Path:
     """Of the same name, or a dseg.tsv with fewer entities, or an XML that names the image (in FSL, a folder up)."""
-    same = (path.with_name(stem + ending) for ending in (".tsv", ".xml", ".txt", ".csv", ".nii.txt"))
+    same = (path.with_name(stem + ending) for ending in TABLE_ENDINGS)
     entities = {*stem.split("_")[:-1]}
     inherited = (t for t in path.parent.glob("*dseg.tsv") if {*t.name.split("_")[:-1]} <= entities)
     for table in (*same, *sorted(inherited, key=lambda table: -len(table.name))):
@@ -85,41 +86,3 @@ def _table_of(path: Path, stem: str) -> Path:
         if re.search(rf"[/>]{re.escape(stem)}(\.nii(\.gz)?)?\s*<".encode(), table.read_bytes()):
             return table
     raise MissingFileError(path, f"it has no table of names: put {stem}.tsv, .xml or .txt beside it")
-
-
-def _read_names(table: Path) -> tuple[list[int], list[str]]:
-    """The numbers, if it gives any, and the names."""
-    if table.suffix == ".xml":
-        return _read_xml(table)
-    lines = [line.strip() for line in read_text(table).split("\n")]
-    lines = [line for line in lines if line.strip(",;") and not line.startswith("#")]
-    if table.suffix != ".txt" or re.match(r"\W?index\b", lines[0] if lines else "", re.I):
-        rows = {key: {plain_heading(k): v for k, v in row.items()} for key, row in read_rows(table, "index").items()}
-        return _whole_numbers(table, list(rows)), [row.get("name") or row.get("label", "") for row in rows.values()]
-    # A lookup table has colours or codes after the name.
-    numbered = [re.fullmatch(r"(\d+)[\s,;]+(.+?)(?:(?:[\s,;]+\d+){3,4}|\t\d+)?", line) for line in lines]
-    if not any(numbered):
-        return [], lines
-    if not all(numbered):
-        raise BadFileError(table, f"some lines begin with a number, but not {lines[numbered.index(None)][:40]!r}")
-    return [int(match[1]) for match in numbered if match], [match[2].strip('"') for match in numbered if match]
-
-
-def _read_xml(table: Path) -> tuple[list[int], list[str]]:
-    try:
-        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", read_text(table)))
-    except ElementTree.ParseError as error:
-        raise BadFileError(table, f"it is not valid XML: {error}") from error
-    labels = root.findall(".//label")
-    # FSL numbers a probabilistic atlas by its volumes, so that its summary image holds each number plus one.
-    offset = (root.findtext(".//type") or "").strip().lower().startswith("probab")
-    indices = _whole_numbers(table, [label.get("index", "") for label in labels])
-    return [index + offset for index in indices], [" ".join((label.text or "").split()) for label in labels]
-
-
-def _whole_numbers(table: Path, cells: list[str]) -> list[int]:
-    numbers = [to_number(cell.replace(",", ".")) for cell in cells]
-    for cell, number in zip(cells, numbers, strict=True):
-        if number is None or number % 1:
-            raise BadFileError(table, f"the index {cell!r} is not a whole number")
-    return [int(number or 0) for number in numbers]

@@ -39,12 +39,50 @@ def test_each_kind_of_table_names_the_same_labels(tmp_path, name, text):
 
 
 @pytest.mark.parametrize(
+    "layout",
+    [
+        *('"{0}"\t"{1}"', "{0}.0\t{1}", "{0},0;{1}", "{0}: {1}", "{0}. {1}", "{0} - {1}", "[{0}] {1}", "{0}={1}"),
+        *("{1}\t{0}", '"{1}","{0}"', "{1}: {0}", "{1} {0}", "ABC\t{1}\t{0}", "{0} {1} 200{0}", "{0}\t{1}\tleft"),
+        '    {0}   255    0  128     0.5  1  1    "{1}"',
+        "{0}   {1}       245 245 245 0",
+        "{0}   {1}       245 245 245 0  # a remark",
+    ],
+)
+def test_a_list_out_of_order_is_read_by_its_numbers(tmp_path, layout):
+    rows = [(3, "CingL"), (1, "NA"), (2, "4th-Ventricle"), (0, "Clear Label")]
+    text = "# No. Label Name\n" + "\n".join(layout.format(*row) for row in rows)
+    assert atlas_with(tmp_path, f"{STEM}.txt", text, (1, 2, 3)).names == tuple(sorted(rows[:3]))
+
+
+@pytest.mark.parametrize(
+    ("ending", "text", "names"),
+    [
+        (".tsv", "index\tname\n3\tNone\n1\tNA\n", ("NA", "None")),
+        (".txt", "My atlas\nRegion,ID\nb,3\na,1\n", ("a", "b")),
+        (".tsv", 'color\tindex\tname\tnote\n#f00\t3\tb\t"two\nlines"\n# end\n#0f0\t1\ta', ("a", "b")),
+        (".txt", "index name\n3 b\n1 a\n", ("a", "b")),
+        (".txt", "Area 4\nArea 6\n", ("Area 4", "Area 6")),
+        (".txt", "3 Area 6 0 0 9 0\n1 Area 4 0 9 0 0", ("Area 4", "Area 6")),
+        (".label", '3 9 9 9 1 1 1 "Label 3"\n1 9 9 9 1 1 1 "12"', ("12", "Label 3")),
+        (".xml", "<a><label><index>3</index><name>b</name></label><label index='1'>a</label></a>", ("a", "b")),
+    ],
+)
+def test_names_are_kept_as_they_are_written(tmp_path, ending, text, names):
+    assert atlas_with(tmp_path, STEM + ending, text).names == ((1, names[0]), (3, names[1]))
+
+
+@pytest.mark.parametrize(
     ("name", "text", "values", "complaint"),
     [
         ("other.txt", "a", (1,), "no table of names"),
         (f"{STEM}.txt", "0 a\n1 b", (1, 2), "no name for label 2"),
         (f"{STEM}.txt", "a\nb\nc", (1, 2), "lists 3 names"),
         (f"{STEM}.txt", "1 a\n1 b", (1,), "no number twice"),
+        (f"{STEM}.txt", "Cing 2\nCing 1", (1, 2), "its label or part of its name"),
+        (f"{STEM}.txt", "1\t2\ta\n2\t1\tb", (1, 2), "two numbers stand before"),
+        (f"{STEM}.txt", "a\t2\t1\nb\t1\t2", (1, 2), "several numbers follow"),
+        (f"{STEM}.txt", "a\t2\tleft\nb\t1\tright", (1, 2), "more than a name"),
+        (f"{STEM}.txt", "a\t2\nb", (1, 2), "some lines end in a number"),
         (f"{STEM}.txt", "a\nb", (0.5, 1), "whole numbers"),
     ],
 )
