@@ -2,6 +2,7 @@
 
 import errno
 import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -53,6 +54,10 @@ class OutputError(DtidlError):
     exit_code = 73
 
 
+class DiskError(DtidlError):
+    exit_code = IO_ERROR
+
+
 class OutOfMemoryError(DtidlError):
     exit_code = 75
 
@@ -67,6 +72,19 @@ def disk_error(message: str, folder: Path | str) -> OutputError | None:
         if cause in message:
             return OutputError(f"{folder}: cannot be written to: {cause}. Free some space and run again")
     return None
+
+
+def as_dtidl_error(error: Exception, path: Path | str) -> DtidlError:
+    """Any failure as one that names a file or folder, for where it must not stop the other subjects."""
+    if isinstance(error, DtidlError):
+        return error
+    if isinstance(error, OSError):
+        return DiskError(f"{error.filename or path}: {error.strerror or error}")
+    if isinstance(error, MemoryError):
+        return OutOfMemoryError(f"{path}: ran out of memory; allot more and run again")
+    where = traceback.extract_tb(error.__traceback__)[-1]
+    place = f"{Path(where.filename).name}, line {where.lineno}"
+    return DtidlError(f"{path}: met an unexpected {type(error).__name__} ({place}): {str(error)[:300]}")
 
 
 @contextmanager

@@ -49,5 +49,11 @@ def write_text(path: Path, text: str) -> Path:
     return path
 
 
+def json_text(content: object) -> str:
+    text = json.dumps(content, indent=2, ensure_ascii=False) + "\n"
+    # Half a surrogate pair, as in a file name that is not UTF-8, can be written only as its escape.
+    return text.encode("utf-8", "backslashreplace").decode("utf-8")
+
+
 def write_json(path: Path, content: object) -> Path:
-    return write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+    return write_text(path, json_text(content))

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from rich.console import Console
 
-from dtidl_bids.base.errors import UsageError
+from dtidl_bids.base.errors import DtidlError, UsageError
 from dtidl_bids.base.files import require_writable
 from dtidl_bids.cli import planning
 from dtidl_bids.cli.options import settings_of
-from dtidl_bids.cli.reports import rebuild_reports, report_path, write_report
+from dtidl_bids.cli.reports import rebuild_reports, write_each, write_report
 from dtidl_bids.cli.terminal import console, progress_bar
 from dtidl_bids.compute.device import choose_device
 from dtidl_bids.derivatives.sidecars import describe_dataset
@@ -22,7 +22,7 @@ from dtidl_bids.engine.calls import PACKAGE
 from dtidl_bids.engine.execution import Listener, StepEnd, locked
 from dtidl_bids.engine.plugins import Budget, Plugin
 from dtidl_bids.engine.workers import Workers
-from dtidl_bids.pipeline.graph import BASE_MEMORY_GB, build, memory_gb, prepare
+from dtidl_bids.pipeline.graph import BASE_MEMORY_GB, build_all, memory_gb, prepare
 from dtidl_bids.pipeline.plan import SubjectPlan
 from dtidl_bids.pipeline.subjects import Job, process, subject_lock
 from dtidl_bids.stages.fsl.programs import find_programs
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     root, output, terminal = arguments.bids_dir, arguments.output_dir, console()
     _require_outside(root, output, "the output folder")
     if arguments.reports_only:
-        return rebuild_reports(output, arguments.participant_label, terminal)
+        return _tell_errors(_coded(rebuild_reports(output, arguments.participant_label, terminal)))
     if arguments.bids_database_dir:
         _require_outside(root, arguments.bids_database_dir, "--bids-database-dir")
     plugin = plugins.read_plugin(arguments.use_plugin) if arguments.use_plugin else Plugin()
@@ -59,17 +59,17 @@ def _plan_and_run(
     root, output, settings = arguments.bids_dir, arguments.output_dir, settings_of(arguments)
     device, device_warning = choose_device(settings.device)
     programs, shared = find_programs(), prepare(settings)
-    subjects = planning.plan(arguments, settings, programs.usable(device.type == "cuda"), terminal)
+    subjects, warnings = planning.plan(arguments, settings, programs.usable(device.type == "cuda"), terminal)
     scans = [scan for subject in subjects for scan in subject.scans]
     step_gb = max(map(memory_gb, scans), default=BASE_MEMORY_GB)
     if plugin.name in plugins.LOCAL and not arguments.threads_stated:
         budget = budget.shared_among(len(scans), step_gb)
-    if device_warning:
-        terminal.print(f"warning: {device_warning}", style="yellow")
+    warnings += [device_warning] if device_warning else []
+    for warning in warnings:
+        terminal.print(f"warning: {warning}", style="yellow")
     terminal.print(f"memory: about {step_gb + plugins.MANAGER_GB:.1f} GB is needed, of {budget.memory_gb:.1f} GB")
     if arguments.dry_run:
-        refusals = [refusal.error for subject in subjects for refusal in subject.refusals]
-        return _tell_errors([(str(error), error.exit_code) for error in refusals])
+        return _tell_errors(_coded([refusal.error for subject in subjects for refusal in subject.refusals]))
 
     work = _work_folder(arguments)
     runner = plugins.runner_for(plugin, workers, budget, step_gb, work)
@@ -78,8 +78,7 @@ def _plan_and_run(
     describe_dataset(output, root)
     terminal.print(f"running on {device} with {budget.threads} threads a step; work folder: {work}")
     machine = Machine(device, budget.threads, programs, output)
-    graphs = {scan.name: build(scan, settings, machine, shared) for scan in scans}
-    warnings = [device_warning] if device_warning else []
+    subjects, graphs = build_all(subjects, settings, machine, shared)
     job = Job(output, arguments.command_line, graphs, runner, arguments.verbose, warnings)
     at_once = SUBJECTS_AT_ONCE if plugin.submits_jobs or budget.workers(step_gb) > 1 else 1
     return _tell_errors(_run_subjects(subjects, at_once, job, work, terminal))
@@ -126,23 +125,25 @@ def _run_subjects(
                 for warning in record.warnings:
                     if warning not in planned:
                         terminal.print(f"warning: {record.name}: {warning}", style="yellow")
-            _write_reports([subject.label for subject in batch], job, work, terminal)
+            errors += _coded(_write_reports([subject.label for subject in batch], job, work, terminal))
     return errors
 
 
-def _write_reports(labels: list[str], job: Job, work: Path, terminal: Console) -> None:
+def _write_reports(labels: list[str], job: Job, work: Path, terminal: Console) -> list[DtidlError]:
     """The workers write them, side by side. One that fails there is written here, so that its error is told."""
     calls = [partial(_write_locked, job.output, label, work) for label in labels]
     written = job.runner.each(calls) if isinstance(job.runner, Workers) else [False] * len(calls)
-    for label, call, done in zip(labels, calls, written, strict=True):
-        if not done:
-            call()
-        terminal.print(f"report: {report_path(job.output, label)}")
+    left = {label: (lambda: None) if done else call for label, call, done in zip(labels, calls, written, strict=True)}
+    return write_each(left, job.output, terminal)
 
 
 def _write_locked(output: Path, label: str, work: Path) -> None:
     with locked(work, [subject_lock(label)]):
         write_report(output, label)
+
+
+def _coded(errors: list[DtidlError]) -> list[tuple[str, int]]:
+    return [(str(error), error.exit_code) for error in errors]
 
 
 def _tell_errors(errors: list[tuple[str, int]]) -> int:

@@ -9,7 +9,7 @@ from rich.console import Console
 from dtidl_bids.core.settings import Settings
 from dtidl_bids.inputs.dataset import Dataset
 from dtidl_bids.inputs.discovery import Selection, discover
-from dtidl_bids.inputs.validation import Finding, validate
+from dtidl_bids.inputs.validation import Finding, ValidatorError, validate
 from dtidl_bids.pipeline.plan import SubjectPlan, plan_subject
 
 SHOWN_OF_A_KIND = 3
@@ -17,7 +17,8 @@ SHOWN_OF_A_KIND = 3
 
 def plan(
     arguments: argparse.Namespace, settings: Settings, programs: frozenset[str], terminal: Console
-) -> list[SubjectPlan]:
+) -> tuple[list[SubjectPlan], list[str]]:
+    """The plans, and the warnings that concern them all."""
     dataset = Dataset(arguments.bids_dir)
     selection = Selection(
         tuple(arguments.participant_label),
@@ -27,7 +28,12 @@ def plan(
         not arguments.skip_bids_validation,
     )
     found = discover(dataset, selection)
-    invalid = validate(dataset, [files.label for files in found]) if selection.validate else []
+    invalid: list[Finding] = []
+    warnings = []
+    try:
+        invalid = validate(dataset, [files.label for files in found]) if selection.validate else []
+    except ValidatorError as error:
+        warnings.append(f"{error}. The input has had this program's own checks only.")
     by_folder = defaultdict(list)
     for finding in invalid:
         by_folder[finding.file.partition("/")[0] if "/" in finding.file else ""].append(finding)
@@ -38,7 +44,7 @@ def plan(
     _show_findings(dataset.root, invalid, terminal)
     for subject in subjects:
         _show_plan(subject, terminal)
-    return subjects
+    return subjects, warnings
 
 
 def _show_findings(root: Path, findings: list[Finding], terminal: Console) -> None:

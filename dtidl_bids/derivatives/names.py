@@ -7,6 +7,10 @@ from dtidl_bids.inputs.names import Entities
 FIGURE_ENDING = ".jpg"
 
 
+def report_path(output: Path, label: str) -> Path:
+    return output / f"sub-{label}.html"
+
+
 def scan_folder(entities: Entities) -> Path:
     return Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities), "dwi")
 

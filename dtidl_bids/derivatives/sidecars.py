@@ -15,10 +15,11 @@ NAME = "dtidl-bids"
 # These no longer hold once a series is reoriented, merged and resampled.
 OUTDATED_KEYS = (
     *("PhaseEncodingDirection", "PhaseEncodingAxis", "SliceEncodingDirection", "SliceTiming", "IntendedFor"),
-    *("B0FieldIdentifier", "B0FieldSource", "MultipartID", "ImageOrientationPatientDICOM"),
+    *("B0FieldIdentifier", "B0FieldSource", "MultipartID", "ImageOrientationPatientDICOM", "SpatialReference"),
 )
 NOT_YET_BIDS = (
-    *("*.html", "logs/", "models/", "figures", "group_*", "nodes.csv", "subjects.csv"),
+    *("*.html", "logs/", "models/", "figures", "group_*", "nodes.csv", "regions.csv", "subjects.csv"),
+    *("*_scalarstats.*", "skeleton/"),
     *("*_dwi.bval", "*_dwi.bvec", "*_xfm.*", "*_desc-brain_T1w.*"),
     *(f"*_{suffix}.*" for suffix in ("dwimap", "dwiref", "timeseries", "fieldmap", "tractography", "connectome", "qc")),
 )
@@ -44,6 +45,11 @@ def describe_dataset(output: Path, source: Path) -> None:
         path,
         description | ({k: v for k, v in (before or {}).items() if k not in description}),
     )
+    write_bidsignore(output)
+
+
+def write_bidsignore(output: Path) -> None:
+    """The user's own lines stay."""
     ignore = output / ".bidsignore"
     lines = read_text(ignore).splitlines() if ignore.exists() and ignore.stat().st_size else []
     if lacking := [pattern for pattern in NOT_YET_BIDS if pattern not in lines]:
@@ -52,6 +58,13 @@ def describe_dataset(output: Path, source: Path) -> None:
 
 def sources(inputs: Sequence[Input]) -> list[str]:
     return [f"bids:raw:{image.relative}" for image in dict.fromkeys(inputs)]
+
+
+def space_metadata(run: Input) -> Json:
+    """What BIDS asks of every file that inherits the run's `space` or `res`, as those of QSIPrep's ACPC do."""
+    keys = {"space": "SpatialReference", "res": "Resolution"}
+    values = {"space": sources([run])[0], "res": f"That of {run.path.name}"}
+    return {keys[entity]: values[entity] for entity in keys if entity in run.entities}
 
 
 def shared_metadata(runs: Sequence[Input]) -> Json:

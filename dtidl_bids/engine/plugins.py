@@ -66,7 +66,11 @@ class Budget:
 def read_plugin(path: Path) -> Plugin:
     try:
         content = yaml.safe_load(read_text(path))
-    except yaml.YAMLError as error:
+    except RecursionError:
+        raise BadFileError(path, "it is nested too deeply to be a plugin's settings") from None
+    except BadFileError:
+        raise
+    except (yaml.YAMLError, ValueError) as error:
         raise BadFileError(path, f"it is not valid YAML: {' '.join(str(error).split())}") from error
     if not isinstance(content, dict) or not hasattr(plugins, f"{content.get('plugin')}Plugin"):
         raise BadFileError(path, "it must name a nipype plugin, as in `plugin: SLURM`")

@@ -11,7 +11,6 @@ from filelock import FileLock
 
 from dtidl_bids.base.errors import (
     BadFileError,
-    DtidlError,
     MissingFileError,
     NothingSelectedError,
     OutputError,
@@ -106,8 +105,8 @@ def _not_a_series(dataset: Dataset, path: Path) -> str | None:
     """Converters leave phase images and the scanner's own maps beside the series, often under names like it."""
     entities = Name.of(path).entities
     kinds = set[str]()
-    # Planning tells of a bad sidecar, if this is a series.
-    with suppress(DtidlError):
+    # Planning tells of a bad sidecar, if this is a series, and there it stops no other subject.
+    with suppress(Exception):
         kinds.update(re.findall(r"\w+", str(dataset.metadata(path).get("ImageType")).upper()))
     if entities.get("part", "mag") != "mag" or kinds & NOT_MAGNITUDE:
         return "it is not a magnitude image"
@@ -117,10 +116,10 @@ def _not_a_series(dataset: Dataset, path: Path) -> str | None:
 
 def _has_directions(dataset: Dataset, path: Path) -> bool:
     """Whether it is a series whatever it is called: a trace image may have a table too, but with no directions."""
-    with suppress(DtidlError):
+    with suppress(Exception):
         table = describe(dataset, path, B0_THRESHOLD).gradients
         return count_directions(table.bvecs[~table.is_b0]) >= 3
-    with suppress(DtidlError):
+    with suppress(Exception):
         # Too long for a map: a series with a bad table, which planning tells of.
         return read_header(path).volumes > 6
     return False

@@ -29,7 +29,7 @@ def is_qsipreps(dataset: Dataset, folder: Path) -> bool:
     """Only the first maker counts: the later ones are those that it built on."""
     description = _description(dataset, folder)
     makers = description.get("GeneratedBy") or description.get("PipelineDescription")
-    first = makers[0] if isinstance(makers, list) else makers
+    first = makers[0] if isinstance(makers, list) and makers else makers
     return isinstance(first, dict) and "qsiprep" in str(first.get("Name")).lower()
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dtidl_bids.base.errors import BadFileError, DtidlError, NothingSelectedError
+from dtidl_bids.base.errors import BadFileError, DtidlError, NothingSelectedError, as_dtidl_error
 from dtidl_bids.core.frames import array_to_scanner
 from dtidl_bids.core.gradients import Gradients, join
 from dtidl_bids.core.settings import Settings
@@ -32,6 +32,10 @@ class ScanFiles:
     def gradients(self) -> Gradients:
         """Along scanner axes."""
         return join([run.gradients.rotated(array_to_scanner(run.affine)) for run in self.runs])
+
+    def refused(self, error: Exception) -> "Refusal":
+        sources = tuple(run.relative for run in self.runs)
+        return Refusal(self.entities, sources, as_dtidl_error(error, self.runs[0].path))
 
     def protocol(self) -> str:
         """What scans must share to be compared, without the jitter in b."""
@@ -97,7 +101,7 @@ def find_scans(dataset: Dataset, files: SubjectFiles, settings: Settings) -> Sub
             anatomy = find_anatomy(dataset, files.t1w, group, settings)
             subject.scans.append(ScanFiles(entities, tuple(group), anatomy=anatomy))
         except DtidlError as error:
-            subject.refusals.append(Refusal(entities, tuple(run.relative for run in group), error))
+            subject.refusals.append(ScanFiles(entities, tuple(group)).refused(error))
     for image in runs + maps:
         measures = image.is_linked if image.suffix == "sbref" else image.suffix in fieldmaps.MEASURING_SUFFIXES
         if measures and not any(image in group for group in scans):

@@ -138,6 +138,8 @@ def _as_qsiprep_means_it(dataset: Dataset, image: Input, in_file: Gradients, tur
     return replace(
         image,
         gradients=in_file.rotated(axes),
+        # Its sidecar is a copy of the raw one, whose sign was for another voxel order.
+        encoding=replace(image.encoding, polarity=None),
         from_file_axes=axes,
         bvec=table or image.bvec,
         notes=(*image.notes, f"{image.path.name} is QSIPrep's, so {note}."),

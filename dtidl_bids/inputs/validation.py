@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -14,9 +15,11 @@ import numpy as np
 from deno import find_deno_bin
 
 from dtidl_bids.base.errors import BadFileError, DtidlError, InvalidDatasetError
+from dtidl_bids.base.files import write_json
 from dtidl_bids.base.types import Json
 from dtidl_bids.inputs.dataset import Dataset
-from dtidl_bids.inputs.names import inherited
+from dtidl_bids.inputs.names import Name, inherited
+from dtidl_bids.inputs.provenance import QSIPREP, is_qsipreps
 from dtidl_bids.inputs.text import read_text, to_number
 
 SKIP_HINT = "--skip-bids-validation goes on all the same"
@@ -28,6 +31,11 @@ CHECKED_IN_PLANNING = frozenset(
         *("PHASE_ENCODING_DIRECTION_MUST_DEFINE", "TOTAL_READOUT_TIME_MUST_DEFINE"),
     }
 )
+QSIPREP_NEVER_WRITES = ("SkullStripped", "SpatialReference")
+
+
+class ValidatorError(DtidlError):
+    """The validator itself failed, which says nothing of the dataset."""
 
 
 @dataclass(frozen=True)
@@ -56,13 +64,19 @@ def validate(dataset: Dataset, subjects: list[str]) -> list[Finding]:
 
     The validator is shown a folder of links that holds only those, so that one subject of thousands starts at once.
     """
+    by_qsiprep = is_qsipreps(dataset, dataset.root)
     with tempfile.TemporaryDirectory(prefix="dtidl-validation-") as scratch:
         view = Path(scratch, "dataset")
         for path in _files(dataset.root, subjects):
-            _show(dataset, path, view / path.relative_to(dataset.root))
+            if not by_qsiprep or _is_read_of_qsiprep(path):
+                _show(dataset, path, view / path.relative_to(dataset.root))
+        if by_qsiprep:
+            _declare_derivative(dataset, view)
         issues = _run_validator(view, Path(scratch))
     errors = [issue for issue in issues["issues"] if issue.get("severity") == "error"]
-    if dataset.json(dataset.description).get("DatasetType") == "derivative":
+    if by_qsiprep:
+        errors = [issue for issue in errors if issue.get("subCode") not in QSIPREP_NEVER_WRITES]
+    if by_qsiprep or dataset.json(dataset.description).get("DatasetType") == "derivative":
         # BIDS has no rule yet for the tables of a processed series, which every pipeline writes.
         errors = [issue for issue in errors if not _about_a_table(issue)]
     return list(dict.fromkeys(_finding(issue, issues.get("codeMessages", {})) for issue in errors))
@@ -86,14 +100,28 @@ def _files(root: Path, subjects: list[str]) -> Iterator[Path]:
             yield from (Path(folder, name) for name in names)
 
 
+def _is_read_of_qsiprep(path: Path) -> bool:
+    """Its other files, such as dwiqc.json and the transforms, have names that BIDS does not know."""
+    name = Name.of(path)
+    described = (name.entities.get("desc"), name.suffix) in (("preproc", "dwi"), ("preproc", "T1w"), ("brain", "mask"))
+    return described and name.extension in (".nii", ".nii.gz", ".json", ".bval", ".bvec")
+
+
+def _declare_derivative(dataset: Dataset, view: Path) -> None:
+    """QSIPrep writes DatasetType from 1.1 on, and GeneratedBy from 0.19.1. Without them it is judged as raw data."""
+    declared = {"DatasetType": "derivative", "GeneratedBy": [{"Name": QSIPREP}]}
+    write_json(view / dataset.description.name, dataset.json(dataset.description) | declared)
+
+
 def _show(dataset: Dataset, path: Path, link: Path) -> None:
     """Text is shown as it is understood here, so that it is judged by what it says and not by how it was saved."""
     link.parent.mkdir(parents=True, exist_ok=True)
     try:
         text = _restated(dataset, path)
-    except DtidlError:
+    except Exception:
+        # The validator or planning tells of it, for that subject alone.
         text = None
-    link.symlink_to(path) if text is None else link.write_text(text, encoding="utf-8")
+    link.symlink_to(path) if text is None else link.write_text(text, encoding="utf-8", errors="replace")
 
 
 def _restated(dataset: Dataset, path: Path) -> str | None:
@@ -129,10 +157,12 @@ def _run_validator(view: Path, scratch: Path) -> Json:
         )
         if report.exists():
             return json.loads(report.read_text(encoding="utf-8"))["issues"]
-        cause = " ".join(ended.stderr.split())[:300] or f"exit code {ended.returncode}"
-    except (OSError, ValueError) as error:
+        cause = " ".join(ended.stderr.replace("#", "").split())[:120] or f"exit code {ended.returncode}"
+    except (OSError, ValueError, KeyError) as error:
         cause = f"{type(error).__name__}: {error}"
-    raise DtidlError(f"the BIDS validator did not run ({cause}); {SKIP_HINT}")
+    if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+        cause += "; it reserves more address space than `ulimit -v` may allow"
+    raise ValidatorError(f"The BIDS validator did not run ({cause})")
 
 
 def _about_a_table(issue: Json) -> bool:

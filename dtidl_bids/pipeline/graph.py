@@ -1,12 +1,13 @@
 """From a scan's plan to its graph of steps."""
 
 import math
+from dataclasses import replace
 
 from dtidl_bids.core.settings import Settings
 from dtidl_bids.engine.allocation import GB
 from dtidl_bids.engine.graph import Named
 from dtidl_bids.inputs.scans import ScanFiles
-from dtidl_bids.pipeline.plan import ScanPlan
+from dtidl_bids.pipeline.plan import ScanPlan, SubjectPlan
 from dtidl_bids.pipeline.stages import STAGES
 from dtidl_bids.stages.graph import Machine, ScanGraph
 
@@ -33,6 +34,22 @@ def build(plan: ScanPlan, settings: Settings, machine: Machine, shared: Named) -
             if choice.runs:
                 stage.build(graph, choice)
     return graph
+
+
+def build_all(
+    subjects: list[SubjectPlan], settings: Settings, machine: Machine, shared: Named
+) -> tuple[list[SubjectPlan], dict[str, ScanGraph]]:
+    """The subjects, in which a scan whose graph cannot be built is now a refusal; and the others' graphs by name."""
+    built, graphs = [], {}
+    for subject in subjects:
+        refusals = list(subject.refusals)
+        for scan in subject.scans:
+            try:
+                graphs[scan.name] = build(scan, settings, machine, shared)
+            except Exception as error:
+                refusals.append(scan.refused(error))
+        built.append(replace(subject, scans=[scan for scan in subject.scans if scan.name in graphs], refusals=refusals))
+    return built, graphs
 
 
 def memory_gb(plan: ScanPlan) -> float:

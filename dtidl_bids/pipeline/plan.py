@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dtidl_bids.base.errors import DtidlError
+from dtidl_bids.base.errors import as_dtidl_error
 from dtidl_bids.base.types import Json
 from dtidl_bids.core.settings import Settings
 from dtidl_bids.inputs.dataset import Dataset
@@ -56,7 +56,13 @@ def plan_subject(
     dataset: Dataset, files: SubjectFiles, settings: Settings, programs: frozenset[str], invalid: Sequence[Finding] = ()
 ) -> SubjectPlan:
     """`programs` names the FSL programs that are installed; `invalid` is what the BIDS validator found."""
-    subject, plans = find_scans(dataset, files, settings), []
+    try:
+        subject = find_scans(dataset, files, settings)
+    except Exception as error:
+        sources = tuple(path.relative_to(dataset.root).as_posix() for path in files.series)
+        told = as_dtidl_error(error, dataset.root / f"sub-{files.label}")
+        return SubjectPlan(files.label, [], [Refusal({"sub": files.label}, sources, told)], {})
+    plans = []
     refusals, unused = list(subject.refusals), dict(subject.unused)
     for scan in subject.scans:
         request = Request(scan, subject.images, settings, programs)
@@ -64,8 +70,8 @@ def plan_subject(
             choices = {stage.name: stage.choose(request) for stage in STAGES}
             plan = ScanPlan(scan.entities, scan.runs, choices, anatomy=scan.anatomy)
             require_valid(dataset.root, [image.path for image in plan.images], invalid)
-        except DtidlError as error:
-            refusals.append(Refusal(scan.entities, tuple(run.relative for run in scan.runs), error))
+        except Exception as error:
+            refusals.append(scan.refused(error))
             continue
         plans.append(plan)
         unused |= {name: why for choice in plan.all_choices() for name, why in choice.unused.items() if name in unused}

@@ -1,43 +1,48 @@
 """Other pipelines' derivatives as input."""
 
-import json
-
-import nibabel as nib
 import numpy as np
 import pytest
 
-from tests.support import datasets
-from tests.support.anatomy import write_volume
+from dtidl_bids.inputs.dataset import Dataset
+from dtidl_bids.inputs.validation import validate
+from tests.support import datasets, qsiprep
 from tests.support.plans import plan
 
 NAME = "sub-01_space-ACPC_desc-preproc_dwi"
 
 
-def as_qsiprep_writes(root, described=True, with_b=True):
-    bvals, bvecs = datasets.table(12)
-    path = datasets.write_series(root, NAME, (bvals, bvecs), order="LPS")
-    np.savetxt(datasets.sibling(path, ".bvec"), (bvecs * [-1, -1, 1]).T)
-    if with_b:
-        np.savetxt(datasets.sibling(path, ".b"), np.c_[bvecs, bvals])
-    if described:
-        about = {"Name": "q", "BIDSVersion": "1.9.0", "DatasetType": "derivative", "GeneratedBy": [{"Name": "qsiprep"}]}
-        (root / "dataset_description.json").write_text(json.dumps(about))
-    image = nib.load(path)
-    mask = image.get_fdata()[..., 0] > 100
-    write_volume(path.with_name("sub-01_space-ACPC_desc-brain_mask.nii.gz"), mask, image.affine)
-    return image.get_fdata(), mask
+@pytest.mark.parametrize("version", qsiprep.VERSIONS)
+def test_each_release_of_qsiprep_is_known_and_passes_validation(bids, version):
+    qsiprep.write(bids, version)
+    assert validate(Dataset(bids), ["01"]) == []
+    (scan,) = plan(bids).scans
+    assert scan.runs[0].corrected_by == "QSIPrep"
+    assert scan.anatomy.t1.path.name.endswith("desc-preproc_T1w.nii.gz")
+    assert "MNI" not in scan.anatomy.t1.path.name
+    assert scan.anatomy.brain.file.path.parent.name == "dwi"
+    assert not [words for words in scan.warnings if "is QSIPrep's" not in words]
 
 
-@pytest.mark.parametrize(
-    ("described", "with_b"), [pytest.param(True, True, marks=pytest.mark.validated), (True, False), (False, True)]
-)
-def test_qsipreps_series_is_neither_mirrored_nor_corrected_again_and_keeps_its_mask(run, bids, out, described, with_b):
-    data, mask = as_qsiprep_writes(bids, described, with_b)
-    assert run("--estimator wlls --stop-after maps") == 0
+def test_a_fault_in_qsipreps_own_sidecar_is_still_found(bids):
+    qsiprep.write(bids, "1.0.2")
+    datasets.one(bids, f"{NAME}.json").write_text('{"EchoTime": "long"}')
+    assert {finding.message.partition(":")[0] for finding in validate(Dataset(bids), ["01"])} == {"EchoTime"}
+
+
+@pytest.mark.parametrize("lacking", ["nothing", "*.b", "dataset_description.json"])
+def test_qsipreps_series_is_neither_mirrored_nor_corrected_again_and_keeps_its_mask(run, bids, out, lacking):
+    data, mask = qsiprep.write(bids, "1.0.2")
+    for path in bids.rglob(lacking):
+        path.unlink()
+    assert run("--estimator wlls --stop-after maps --anat-modality none") == 0
     np.testing.assert_array_equal(datasets.voxels(out, "*preproc_dwi"), data[:, ::-1])
     np.testing.assert_array_equal(datasets.voxels(out, "*brain_mask"), mask[:, ::-1])
     assert abs(datasets.voxels(out, "*param-v1*")[10, 11, 8] @ datasets.OBLIQUE[:, 0]) > 0.999
-    assert not [words for words in plan(bids).scans[0].warnings if "is QSIPrep's" not in words]
+    sidecar = datasets.sidecar_of(out, "*preproc_dwi")
+    assert sidecar["SpatialReference"] == f"bids:raw:sub-01/dwi/{NAME}.nii.gz"
+    assert "PhaseEncodingDirection" not in sidecar
+    if lacking == "nothing":
+        assert validate(Dataset(out), ["01"]) == []
 
 
 def test_a_b_file_beside_a_sound_bvec_changes_nothing(bids):
@@ -49,7 +54,7 @@ def test_a_b_file_beside_a_sound_bvec_changes_nothing(bids):
 
 
 def test_a_b_file_of_another_length_is_refused(bids):
-    as_qsiprep_writes(bids)
+    qsiprep.write(bids, "1.0.2")
     datasets.one(bids, "*.b").write_text("0 0 0 0\n")
     assert f"{NAME}.b: it must have 13 rows" in str(plan(bids).refusals[0].error)
 

@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from dtidl_bids.base.errors import DtidlError
+from dtidl_bids.derivatives.records import read_records
 from dtidl_bids.inputs import validation
 from dtidl_bids.inputs.dataset import Dataset
 from tests.support.datasets import sibling, write_series
@@ -46,11 +46,19 @@ def test_a_file_is_judged_by_what_it_says_and_not_by_how_it_was_saved(bids):
     assert "EchoTime" in validation.validate(Dataset(bids), ["01"])[0].message
 
 
-def test_a_validator_that_cannot_run_is_an_error(bids, monkeypatch):
+def test_where_the_validator_dies_the_run_goes_on_and_says_so(run, bids, out, tmp_path, monkeypatch, capsys):
     write_series(bids)
-    monkeypatch.setattr(validation, "find_deno_bin", lambda: "false")
-    with pytest.raises(DtidlError, match="validator did not run"):
-        validation.validate(Dataset(bids), ["01"])
+    limited = tmp_path / "deno"
+    limited.write_text(f'#!/bin/sh\nulimit -c 0; ulimit -v 1000000; exec "{validation.find_deno_bin()}" "$@"')
+    limited.chmod(0o755)
+    monkeypatch.setattr(validation, "find_deno_bin", lambda: str(limited))
+    assert run(f"{QUICK} --stop-after preproc") == 0
+    assert capsys.readouterr().out.count("warning: The BIDS validator did not run") == 1
+    assert "own checks only" in read_records(out, "01")[0].warnings[0]
+
+
+def test_the_demos_derivatives_are_valid(demo):
+    assert validation.validate(Dataset(demo[0] / "derivatives"), ["demo"]) == []
 
 
 def test_a_sidecar_that_all_subjects_inherit_is_read_and_warned_of_once(run, bids, caplog):
