@@ -1,8 +1,11 @@
 """The CUDA path on a pretend GPU, which has real numbers and CUDA's rules on mixing devices."""
 
 import json
+import multiprocessing
+import os
 import threading
 import time
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -10,12 +13,12 @@ import torch
 from torch.optim import adam
 
 from dtidl_bids.base.errors import UsageError
-from dtidl_bids.cli import tools
+from dtidl_bids.cli import app, tools
 from dtidl_bids.compute.device import CPU, choose_device
 from dtidl_bids.core.settings import NETWORKS
 from dtidl_bids.demo.dataset import SIX_DIRECTIONS, acquire
 from dtidl_bids.demo.phantom import make_phantom
-from dtidl_bids.engine import gpu
+from dtidl_bids.engine import gpu, workers
 from tests.support import anatomy, datasets, real, sparing
 from tests.support.datasets import ball, table, write_series
 
@@ -117,3 +120,60 @@ def test_steps_take_turns_on_a_gpu_and_free_it(tmp_path, monkeypatch):
         for thread in threads:
             getattr(thread, action)()
     assert events == ["began", "freed"] * 2
+
+
+def test_a_step_on_a_gpu_sums_in_a_fixed_order_and_one_on_the_cpu_is_left_alone(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", "")
+    monkeypatch.delenv("CUBLAS_WORKSPACE_CONFIG")
+    with gpu.turn([torch.device("cuda")], tmp_path):
+        assert torch.are_deterministic_algorithms_enabled()
+        assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":4096:8"
+    with gpu.turn([CPU], tmp_path):
+        assert not torch.are_deterministic_algorithms_enabled()
+
+
+class ExclusiveWorker:
+    """Ends each step at once. It refuses the GPU while another that has used it is alive, as the driver would."""
+
+    holders: ClassVar[list] = []
+
+    def __init__(self, *_):
+        self.pipe, self.far_end = multiprocessing.Pipe()
+        self.process, self.alive, self.verdict = self, True, None
+        self.pipe.send = self.take
+
+    def take(self, node):
+        claim = workers._gpu_claim(node)
+        held = [w for w in self.holders if w.alive and (w is not self or isinstance(claim, gpu.Lent))]
+        if isinstance(claim, torch.device):
+            self.holders.append(self)
+        self.far_end.send("busy or unavailable" if claim and held else None)
+
+    def is_alive(self):
+        return self.alive
+
+    def kill(self):
+        self.alive = False
+
+
+def test_one_process_at_a_time_holds_the_gpu(monkeypatch):
+    monkeypatch.setattr(workers, "Worker", ExclusiveWorker)
+    pool, cuda = workers.Workers(None, False), torch.device("cuda")
+    assert pool.probe(cuda) == ""
+    claims = [CPU, cuda, cuda, CPU, gpu.Lent(cuda), cuda, cuda]
+    tasks, results = [pool._submit_job(workers._Call(print, claim)) for claim in claims], []
+    while tasks:
+        for task in [task for task in tasks if task in pool.busy]:
+            results.append(pool._get_result(task)["traceback"])
+            pool._clear_task(task)
+            tasks.remove(task)
+    assert results == [None] * len(claims)
+    assert len(set(ExclusiveWorker.holders)) == 2
+
+
+def test_the_command_leaves_the_probe_to_a_worker(bids, out, monkeypatch, capsys):
+    write_series(bids)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr("dtidl_bids.compute.device.fault_of", lambda device: pytest.fail("the parent took the GPU"))
+    assert app.main([str(bids), str(out), "participant", "--dry-run", "--skip-bids-validation"]) == 0
+    assert torch.cuda.is_available() or "The CPU is used, because torch" in capsys.readouterr().out

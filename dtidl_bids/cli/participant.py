@@ -57,7 +57,10 @@ def _plan_and_run(
     arguments: argparse.Namespace, plugin: Plugin, budget: Budget, workers: Workers, terminal: Console
 ) -> int:
     root, output, settings = arguments.bids_dir, arguments.output_dir, settings_of(arguments)
-    device, device_warning = choose_device(settings.device)
+    # Under the Linear plugin this process runs the steps. Under any other, it must leave the GPU to those that do.
+    device, device_warning = choose_device(settings.device, None if plugin.name == "Linear" else workers.probe)
+    if plugin.name not in plugins.LOCAL or device_warning:
+        workers.close()
     programs, shared = find_programs(), prepare(settings)
     subjects, warnings = planning.plan(arguments, settings, programs.usable(device.type == "cuda"), terminal)
     scans = [scan for subject in subjects for scan in subject.scans]

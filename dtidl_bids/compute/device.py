@@ -1,9 +1,11 @@
 """Choosing the compute device, and how much fits on it."""
 
 import logging
+import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from types import ModuleType
 from typing import TypeVar
 
@@ -20,6 +22,7 @@ CUDA_NEEDS = (
     "Its CUDA 13 build needs a Turing or later GPU and driver 580; "
     "for older ones install its CUDA 12.6 build (see docs/clusters.md)"
 )
+GPU_IS_HELD = "Another process holds it in exclusive-process mode"
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,8 +35,11 @@ def resolve_device(name: str) -> torch.device:
     return device
 
 
-def choose_device(name: str) -> tuple[torch.device, str]:
-    """`auto` takes CUDA where it works, and warns where a GPU does not. A device named works or is an error."""
+def choose_device(name: str, probe: Callable[[torch.device], str] | None = None) -> tuple[torch.device, str]:
+    """`auto` takes CUDA where it works, and warns where a GPU does not. A device named works or is an error.
+
+    `probe` is a way to call `fault_of` in another process, since the one that does so holds the GPU until it ends.
+    """
     kind, _, index = name.partition(":")
     if name not in ("auto", "cpu") and (kind != "cuda" or (index and not index.isdigit())):
         raise UsageError(f"--device {name}: expected auto, cpu, cuda or cuda:N")
@@ -42,21 +48,43 @@ def choose_device(name: str) -> tuple[torch.device, str]:
     if int(index or 0) >= torch.cuda.device_count():
         raise UsageError(f"--device {name}: torch {torch.__version__} sees {torch.cuda.device_count()} CUDA devices")
     device = torch.device("cuda" if name == "auto" else name)
-    if (fault := _fault_of(device)) and name != "auto":
+    if (fault := (probe or fault_of)(device)) and name != "auto":
         raise UsageError(f"--device {name}: {fault}")
     return (CPU, f"The CPU is used, because {fault}.") if fault else (device, "")
 
 
-def _fault_of(device: torch.device) -> str:
+def fault_of(device: torch.device) -> str:
     """torch counts a GPU that its kernels or the driver cannot serve, so only running something tells."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with repeatable(device), warnings.catch_warnings(action="ignore"):
             ones = torch.ones((1, 1, 3, 3, 3), device=device)
             (torch.nn.functional.conv3d(ones, ones, padding=1) @ ones).sum().item()
     except (RuntimeError, AssertionError) as error:
         cause = str(error).strip().partition("\n")[0]
-        return f"torch {torch.__version__} cannot run on the GPU ({cause}). {CUDA_NEEDS}"
+        remedy = GPU_IS_HELD if "busy or unavailable" in cause else CUDA_NEEDS
+        return f"torch {torch.__version__} cannot run on the GPU ({cause}). {remedy}"
     return ""
+
+
+@contextmanager
+def repeatable(device: torch.device) -> Iterator[None]:
+    """On a GPU, sum in a fixed order. Otherwise index_add, and the gradient of every look-up, add as threads arrive."""
+    if device.type != "cuda":
+        yield
+        return
+    # cuBLAS reads this when it is first used; the value is from its manual's "Results reproducibility".
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    enabled = torch.are_deterministic_algorithms_enabled()
+    warned = torch.is_deterministic_algorithms_warn_only_enabled()
+    # Some calls have no such kernel, and need none here: a median's index is not used, nor the gradient of
+    # grid_sample in its image.
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"(grid_sampler|(nan)?median).* does not have a deterministic")
+            yield
+    finally:
+        torch.use_deterministic_algorithms(enabled, warn_only=warned)
 
 
 def as_float(array: Array, device: torch.device) -> torch.Tensor:

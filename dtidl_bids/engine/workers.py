@@ -2,9 +2,13 @@
 
 nipype's MultiProc waits for ever once a worker has been killed. Here each worker has one step at a time, so its
 death fails that step alone, by name, and another worker takes its place.
+
+A process that has used a GPU holds it until it ends, and in exclusive-process mode no other may then use it. So one
+worker takes all the GPU's steps, and is ended before a step lends the GPU to another program.
 """
 
 import ctypes
+import itertools
 import logging
 import multiprocessing
 import os
@@ -13,16 +17,20 @@ import threading
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from multiprocessing.connection import Connection, wait
-from types import SimpleNamespace
 from typing import Any
 
 import psutil
+import torch
 from nipype import Workflow
 from nipype.pipeline.plugins.base import DistributedPluginBase
 
 from dtidl_bids.base.errors import DtidlError, OutOfMemoryError, disk_error
 from dtidl_bids.base.loading import load_module, loading
+from dtidl_bids.compute.device import fault_of
+from dtidl_bids.engine import gpu
 from dtidl_bids.engine.allocation import GB
 
 WATCH_SECONDS = 0.05
@@ -98,6 +106,26 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
+@dataclass(frozen=True)
+class _Call:
+    """What a worker needs of a node, for a call outside any graph."""
+
+    run: Callable[[], object]
+    device: torch.device | None = None
+    name = "call"
+    fullname = ""
+    output_dir = str
+
+
+def _require_sound(device: torch.device) -> None:
+    if fault := fault_of(device):
+        raise RuntimeError(fault)
+
+
+def _gpu_claim(node: Any) -> torch.device | gpu.Lent | None:
+    return gpu.claim([node.device] if isinstance(node, _Call) else node.interface.call.arguments.values())
+
+
 class Workers(DistributedPluginBase):
     """Workers last from one graph to the next, until `close`. With `memory_gb`, one that breaks it is stopped."""
 
@@ -110,10 +138,23 @@ class Workers(DistributedPluginBase):
         self.idle: list[Worker] = []
         self.busy: dict[int, Worker] = {}
         self.losses: dict[str, DtidlError] = {}
+        self.numbers = itertools.count(1)
+        self.gpu_holder: Worker | None = None
+        # By task: the steps that wait for that worker.
+        self.gpu_queue: dict[int, Any] = {}
 
     def warm_up(self, modules: Sequence[str]) -> None:
         """Start a worker, which loads these while this process is still planning."""
         self.idle.append(Worker(self.verbose, modules))
+
+    def probe(self, device: torch.device) -> str:
+        """`fault_of` that device, in the worker that will go on to use it."""
+        task = self._submit_job(_Call(partial(_require_sound, device), device))
+        while not (result := self._get_result(task)):
+            pass
+        self._clear_task(task)
+        self.losses.clear()
+        return (result["traceback"] or "").strip().rpartition("\n")[2].removeprefix("RuntimeError: ")
 
     def each(self, calls: Sequence[Callable[[], object]]) -> list[bool]:
         """Make the calls side by side, outside any graph. For each, whether it ended well."""
@@ -121,7 +162,7 @@ class Workers(DistributedPluginBase):
         while waiting or tasks:
             while waiting and len(tasks) < self.max_jobs:
                 number, call = waiting.pop(0)
-                tasks[self._submit_job(SimpleNamespace(run=call, name="call", fullname="", output_dir=str))] = number
+                tasks[self._submit_job(_Call(call))] = number
             for task in list(tasks):
                 if result := self._get_result(task):
                     ended[tasks.pop(task)] = not result["traceback"]
@@ -140,17 +181,47 @@ class Workers(DistributedPluginBase):
         for worker in (*self.idle, *self.busy.values()):
             worker.kill()
         self.idle, self.busy = [], {}
+        self.gpu_holder = None
+        self.gpu_queue.clear()
         self.pending_tasks.clear()
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        task = next(self.numbers)
+        if _gpu_claim(node) is None:
+            self._start(task, node, self._free_worker())
+        else:
+            self.gpu_queue[task] = node
+            self._serve_gpu_queue()
+        return task
+
+    def _free_worker(self) -> Worker:
+        """The GPU's only if no other is idle."""
         self.idle = [worker for worker in self.idle if worker.process.is_alive()]
-        worker = self.idle.pop() if self.idle else Worker(self.verbose)
-        worker.node, self.busy[id(worker)] = node, worker
+        self.idle.sort(key=lambda worker: worker is not self.gpu_holder)
+        return self.idle.pop() if self.idle else Worker(self.verbose)
+
+    def _start(self, task: int, node: Any, worker: Worker) -> None:
+        worker.node = node
+        self.busy[task] = worker
         with suppress(ConnectionError):
             worker.pipe.send(node)
-        return id(worker)
+
+    def _serve_gpu_queue(self) -> None:
+        holder = self.gpu_holder
+        if not self.gpu_queue or holder in self.busy.values():
+            return
+        task = min(self.gpu_queue)
+        node = self.gpu_queue.pop(task)
+        if holder in self.idle:
+            self.idle.remove(holder)
+        if holder and isinstance(_gpu_claim(node), gpu.Lent):
+            holder.kill()
+        self.gpu_holder = holder if holder and holder.process.is_alive() else self._free_worker()
+        self._start(task, node, self.gpu_holder)
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        if taskid in self.gpu_queue:
+            return None
         worker = self.busy[taskid]
         wait([other.pipe for other in self.busy.values()], WATCH_SECONDS / len(self.busy))
         self._hold_memory()
@@ -168,6 +239,7 @@ class Workers(DistributedPluginBase):
 
     def _clear_task(self, taskid: int) -> None:
         self.idle.append(self.busy.pop(taskid))
+        self._serve_gpu_queue()
 
     def _report_crash(self, node: Any, result: Any = None) -> None:
         """To the log, since a crash file cannot be written to a full disk."""
