@@ -1,18 +1,18 @@
 """Choosing a scan's T1w and its user's masks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dtidl_bids.base.errors import DtidlError
 from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.core.settings import Settings
 from dtidl_bids.inputs.dataset import Dataset
-from dtidl_bids.inputs.masks import Mask, find_masks
+from dtidl_bids.inputs.lesions import choose_lesions, session_of
+from dtidl_bids.inputs.masks import Found, Mask, find_masks, is_lesion
 from dtidl_bids.inputs.names import Name
 from dtidl_bids.inputs.series import Input
 from dtidl_bids.inputs.volumes import VolumeFile
-from dtidl_bids.registration.rigid import Lesion
 
 # A T1w that is thinner is a localiser or a slab.
 WHOLE_BRAIN_MM = 100
@@ -27,9 +27,11 @@ class Anatomy:
     warnings: tuple[str, ...] = ()
     brain: Mask | None = None
     lesions: tuple[Mask, ...] = ()
-    # By file name, why a mask cannot serve: those of another frame, and those that were meant to.
+    # By file name, why a mask that is not meant for this scan cannot serve.
     foreign: dict[str, str] = field(default_factory=dict)
-    stranded: dict[str, str] = field(default_factory=dict)
+    # What the user should know of the masks, and what calls for a look.
+    mask_warnings: tuple[str, ...] = ()
+    mask_doubts: tuple[str, ...] = ()
 
     @property
     def masks(self) -> tuple[Mask, ...]:
@@ -39,8 +41,11 @@ class Anatomy:
     def lack(self) -> str:
         return self.reason or "the subject has no T1w, or none is selected"
 
-    def load_lesions(self) -> list[Lesion]:
-        return [Lesion(mask.load(), mask.on_t1w) for mask in self.lesions]
+    @property
+    def other_images(self) -> list[VolumeFile]:
+        """Those beside the T1w that a mask was, or may have been, drawn on."""
+        images = {image.path: image for mask in self.masks for image in mask.frame.images}
+        return [image for path, image in images.items() if not self.t1 or path != self.t1.path]
 
 
 def find_anatomy(dataset: Dataset, paths: Sequence[Path], runs: Sequence[Input], settings: Settings) -> Anatomy:
@@ -53,43 +58,57 @@ def find_anatomy(dataset: Dataset, paths: Sequence[Path], runs: Sequence[Input],
             t1s.append(VolumeFile.of(dataset.root, path))
         except DtidlError as error:
             unreadable.append(str(error))
-    masks, foreign = find_masks(dataset, settings.derivatives, runs, t1s)
-    own = [mask for mask in masks if mask.on_t1w and mask.file.entities.get("ses") in (None, session)]
+    found = find_masks(dataset, settings.derivatives, runs)
+    own = [mask for mask in found.masks if session_of(mask.file.path) in (None, session)]
     t1, reason = _choose(t1s, own, session) if t1s else (None, unreadable[0] if unreadable else "")
     warnings = [f"A T1w cannot be read: {error}." for error in unreadable]
-    if paths and settings.anat_modality == "none":
-        t1, reason, warnings = None, "--anat-modality none", []
-    elif t1 and (extent := float((runs[0].voxel_sizes * runs[0].shape).min())) < MIN_SCAN_MM:
-        t1, reason = None, f"a slab of {extent:.0f} mm is too thin to align ({MIN_SCAN_MM} mm)"
-    placed = [mask for mask in masks if not mask.on_t1w or t1 in _bearers(mask, t1s)]
-    brain = next((mask for mask in placed if not mask.is_lesion), None)
-    why = (
-        f"it was not drawn on {t1.path.name}"
-        if t1
-        else f"it lies on a T1w, and none is used ({reason or 'none found'})"
-    )
-    return Anatomy(
-        t1,
-        reason,
-        (*warnings, *(t1.notes if t1 else ())),
-        brain,
-        tuple(mask for mask in placed if mask.is_lesion),
-        foreign,
-        {mask.name: why for mask in own if mask not in placed and (mask.is_lesion or not brain)},
-    )
+    # Why no anatomical image can be aligned.
+    obstacle = ""
+    if settings.anat_modality == "none":
+        obstacle, warnings = "--anat-modality none", []
+    elif (extent := float((runs[0].voxel_sizes * runs[0].shape).min())) < MIN_SCAN_MM:
+        obstacle = f"a slab of {extent:.0f} mm is too thin to align ({MIN_SCAN_MM} mm)"
+    if obstacle and paths:
+        t1, reason = None, obstacle
+    anatomy = Anatomy(t1, reason, (*warnings, *(t1.notes if t1 else ())), foreign=found.foreign)
+    return _with_masks(anatomy, found, session, obstacle)
 
 
-def _bearers(mask: Mask, t1s: Sequence[VolumeFile]) -> Sequence[VolumeFile]:
-    """A mask in dwi/ is named after the series, and so says nothing of its T1w but by its grid."""
-    if mask.file.path.parent.name == "dwi":
-        return [t1 for t1 in t1s if mask.file.on_grid_of(t1)] or t1s
-    return mask.drawn_on(t1s)
+def _with_masks(anatomy: Anatomy, found: Found, session: str | None, obstacle: str) -> Anatomy:
+    placed, unplaced = list[Mask](), dict(found.unplaced)
+    for mask in found.masks:
+        if mask.on_scan or not obstacle:
+            placed.append(_preferring(anatomy.t1, mask))
+        else:
+            unplaced[mask.file.path] = f"it lies on {mask.place}, which is not aligned ({obstacle})"
+
+    def is_own(path: Path) -> bool:
+        return session_of(path) in (None, session)
+
+    # Another visit's brain mask serves only with that visit's T1w, and after any of this visit's.
+    brains = [mask for mask in placed if not mask.is_lesion and (is_own(mask.file.path) or mask.on_t1w)]
+    brain = min(brains, key=lambda mask: not is_own(mask.file.path), default=None)
+    lesions, warnings, doubts = choose_lesions([mask for mask in placed if mask.is_lesion], unplaced, session)
+    for path, why in unplaced.items():
+        if is_own(path) and not is_lesion(path) and not brain:
+            doubts.append(f"{path.name} is not used: {why}.")
+    anatomy = replace(anatomy, brain=brain, lesions=tuple(lesions))
+    doubts += [mask.frame.doubt for mask in anatomy.masks if mask.frame.doubt]
+    return replace(anatomy, mask_warnings=tuple(warnings), mask_doubts=tuple(doubts))
+
+
+def _preferring(t1: VolumeFile | None, mask: Mask) -> Mask:
+    """With the scan's T1w as its first image, if that is among those it may have been drawn on."""
+    others = tuple(image for image in mask.frame.images if not t1 or image.path != t1.path)
+    if t1 is None or len(others) == len(mask.frame.images):
+        return mask
+    return replace(mask, frame=replace(mask.frame, images=(t1, *others)), on_t1w=True)
 
 
 def _choose(t1s: list[VolumeFile], masks: list[Mask], session: str | None) -> tuple[VolumeFile, str]:
     # The lowest wins, and the first that tells them apart is the reason.
     orders = {
-        "the one that the masks were drawn on": lambda t1: -sum(t1 in _bearers(mask, t1s) for mask in masks),
+        "the one that the masks were drawn on": lambda t1: -sum(_preferring(t1, mask).on_t1w for mask in masks),
         "the one of this session": lambda t1: t1.entities.get("ses") != session,
         "the one that covers the brain": lambda t1: (voxel_sizes(t1.affine) * t1.shape).min() < WHOLE_BRAIN_MM,
         "the one without contrast agent": lambda t1: "ce" in t1.entities,

@@ -1,86 +1,122 @@
 """Finding users' brain masks and lesion masks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from dtidl_bids.base.errors import blaming
 from dtidl_bids.core.volume import Volume
 from dtidl_bids.inputs import provenance
 from dtidl_bids.inputs.dataset import Dataset
+from dtidl_bids.inputs.mask_frames import OF_THE_MASK, TEMPLATE, Frame, anatomical_images, find_frame
+from dtidl_bids.inputs.mask_values import Marked, marked
 from dtidl_bids.inputs.names import Entities, Name
 from dtidl_bids.inputs.series import Input
 from dtidl_bids.inputs.volumes import VolumeFile, images_in
 
-OWN_SPACES = (None, "orig", "native", "individual", "scanner", "dwi", "dwiref", "anat", "T1w")
-# These describe a mask, and not the image that it was drawn on. QSIPrep's lesion files have a bare T1w in their names.
-OF_THE_MASK = ("space", "res", "desc", "label", "T1w")
+NO_FRAME = (
+    "the image that it was drawn on cannot be found, and no other can place it. "
+    "Put that image beside it, or name it under Sources in its sidecar"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Mask:
     file: VolumeFile
     is_lesion: bool
-    on_t1w: bool
+    frame: Frame
+    # Whether the image that it was drawn on is the scan's T1w.
+    on_t1w: bool = False
 
     @property
     def name(self) -> str:
         return self.file.path.name
 
+    @property
+    def on_scan(self) -> bool:
+        return not self.frame.images
+
+    @property
+    def place(self) -> str:
+        return "the scan" if self.on_scan else "the T1w" if self.on_t1w else self.frame.images[0].path.name
+
+    def read(self) -> Marked:
+        with blaming(self.file.path):
+            return marked(self.file.load().data)
+
     def load(self) -> Volume:
-        image = self.file.load()
-        return Volume(image.data > 0.5, image.affine)
-
-    def drawn_on(self, t1s: Sequence[VolumeFile]) -> list[VolumeFile]:
-        """Those that its name allows, and of these the ones with its grid, if any has it."""
-        named = [t1 for t1 in t1s if _names(self.file.path, t1.entities)]
-        return [t1 for t1 in named if self.file.on_grid_of(t1)] or named
+        return Volume(self.read().voxels, self.file.affine)
 
 
-def find_masks(
-    dataset: Dataset, folders: Sequence[Path], runs: Sequence[Input], t1s: Sequence[VolumeFile]
-) -> tuple[list[Mask], dict[str, str]]:
-    """Those that may serve these runs, the likeliest first; and by file name, why others cannot."""
-    subject, masks, unused = f"sub-{runs[0].entities['sub']}", list[Mask](), dict[str, str]()
-    paths = []
-    for folder in folders:
-        found = [path for kind in ("dwi", "anat") for path in _masks_in(folder / subject, kind)]
-        if folder != dataset.root and provenance.is_qsipreps(dataset, folder):
-            unused |= {path.name: "it lies in QSIPrep's ACPC frame, and the input does not" for path in found}
+@dataclass(frozen=True)
+class Found:
+    """A subject's masks, as one scan sees them."""
+
+    # Those that may serve it, the likeliest first.
+    masks: list[Mask] = field(default_factory=list)
+    # Why others cannot: those that have no place, and by file name those that are not meant for it.
+    unplaced: dict[Path, str] = field(default_factory=dict)
+    foreign: dict[str, str] = field(default_factory=dict)
+
+
+def find_masks(dataset: Dataset, folders: Sequence[Path], runs: Sequence[Input]) -> Found:
+    subject, found = f"sub-{runs[0].entities['sub']}", Found()
+    paths = _paths(dataset, folders, runs, found)
+    images = anatomical_images(dataset, folders, subject) if paths else []
+    for path in paths:
+        entities = Name.of(path).entities
+        space = entities.get("space", "")
+        if path.parent.name == "dwi" and not any(_names(path, run.entities) for run in runs):
+            if is_lesion(path):
+                _add_of_other_scan(dataset, path, runs, images, found)
+        elif not is_lesion(path) and entities.get("desc") != "brain":
+            found.foreign[path.name] = "its name has neither desc-brain nor label-L"
+        elif TEMPLATE.match(space) and space != runs[0].entities.get("space"):
+            found.foreign[path.name] = f"it lies in the space {space}, and not in that of the scan or the T1w"
+        elif frame := find_frame(dataset, file := VolumeFile.of(dataset.root, path), runs, images):
+            found.masks.append(Mask(file, is_lesion(path), frame))
         else:
-            paths += sorted(found, key=lambda path: (path.parent.name != "dwi", not _names(path, runs[0].entities)))
+            found.unplaced[path] = NO_FRAME
+    return found
+
+
+def _add_of_other_scan(
+    dataset: Dataset, path: Path, runs: Sequence[Input], images: list[VolumeFile], found: Found
+) -> None:
+    """A lesion that is named after another series is this head's all the same."""
+    file = VolumeFile.of(dataset.root, path)
+    frame = find_frame(dataset, file, runs, images)
+    if frame and frame.images:
+        found.masks.append(Mask(file, True, frame))
+    else:
+        found.unplaced[path] = "it was drawn on another diffusion scan. One drawn on a T1w or FLAIR serves them all"
+
+
+def _paths(dataset: Dataset, folders: Sequence[Path], runs: Sequence[Input], found: Found) -> list[Path]:
+    subject, paths = f"sub-{runs[0].entities['sub']}", []
+    for folder in folders:
+        here = [path for kind in ("dwi", "anat") for path in _masks_in(folder / subject, kind)]
+        if folder != dataset.root and provenance.is_qsipreps(dataset, folder):
+            found.foreign.update(
+                {path.name: "it lies in QSIPrep's ACPC frame, and the input does not" for path in here}
+            )
+        else:
+            paths += sorted(here, key=lambda path: (path.parent.name != "dwi", not _names(path, runs[0].entities)))
     if runs[0].corrected_by:
         paths += images_in(dataset.root / subject, "dwi", "desc-brain_mask")
-    paths += [path for path in images_in(dataset.root / subject, "anat", "roi") if _is_lesion(path)]
-    for path in dict.fromkeys(paths):
-        space, of_series = Name.of(path).entities.get("space"), path.parent.name == "dwi"
-        if of_series and not any(_names(path, run.entities) for run in runs):
-            continue
-        if not _is_lesion(path) and Name.of(path).entities.get("desc") != "brain":
-            unused[path.name] = "its name has neither desc-brain nor label-L"
-        elif space not in (*OWN_SPACES, runs[0].entities.get("space")):
-            unused[path.name] = f"it lies in the space {space}, and not in that of the scan or the T1w"
-        else:
-            file = VolumeFile.of(dataset.root, path)
-            masks.append(Mask(file, _is_lesion(path), _on_t1w(file, runs, t1s)))
-    return masks, unused
+    paths += [path for path in images_in(dataset.root / subject, "anat", "roi") if is_lesion(path)]
+    return list(dict.fromkeys(paths))
 
 
 def _masks_in(subject: Path, kind: str) -> list[Path]:
     return images_in(subject, kind, "mask") + images_in(subject, kind, "roi")
 
 
-def _is_lesion(path: Path) -> bool:
+def is_lesion(path: Path) -> bool:
     entities = Name.of(path).entities
     return entities.get("label") == "L" or "lesion" in (entities.get("label", "") + entities.get("desc", "")).lower()
 
 
 def _names(mask: Path, image: Entities) -> bool:
-    return all(image.get(key) == value for key, value in Name.of(mask).entities.items() if key not in OF_THE_MASK)
-
-
-def _on_t1w(file: VolumeFile, runs: Sequence[Input], t1s: Sequence[VolumeFile]) -> bool:
-    """By its grid, or else by its name and folder."""
-    if any(file.on_grid_of(run) for run in runs):
-        return False
-    named = file.entities.get("space") in {"T1w", "anat"} - {runs[0].entities.get("space")}
-    return named or file.path.parent.name == "anat" or any(file.on_grid_of(t1) for t1 in t1s)
+    labels = Name.of(mask).entities.items()
+    return all(image.get(key) == value for key, value in labels if value and key not in OF_THE_MASK)

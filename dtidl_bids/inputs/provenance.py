@@ -18,7 +18,7 @@ PROCESSED_LABEL = r"preproc|eddy|topup|denois|degibbs|unring"
 PROCESSED_KEYS = ("Plan", "SkullStripped")
 
 
-def _description(dataset: Dataset, folder: Path) -> Json:
+def description(dataset: Dataset, folder: Path) -> Json:
     with suppress(DtidlError):
         if os.access(path := folder / dataset.description.name, os.R_OK):
             return dataset.json(path)
@@ -27,8 +27,8 @@ def _description(dataset: Dataset, folder: Path) -> Json:
 
 def is_qsipreps(dataset: Dataset, folder: Path) -> bool:
     """Only the first maker counts: the later ones are those that it built on."""
-    description = _description(dataset, folder)
-    makers = description.get("GeneratedBy") or description.get("PipelineDescription")
+    about = description(dataset, folder)
+    makers = about.get("GeneratedBy") or about.get("PipelineDescription")
     first = makers[0] if isinstance(makers, list) and makers else makers
     return isinstance(first, dict) and "qsiprep" in str(first.get("Name")).lower()
 
@@ -65,6 +65,6 @@ def sign_of_processing(dataset: Dataset, path: Path, metadata: Json) -> str:
     for key, value in entities.items():
         if key == "space" or (key in ("desc", "rec", "acq") and re.search(PROCESSED_LABEL, value.lower())):
             return f"its name has {key}-{value}"
-    if _description(dataset, dataset.root).get("DatasetType") == "derivative":
+    if description(dataset, dataset.root).get("DatasetType") == "derivative":
         return "its DatasetType is derivative"
     return next((f"its sidecar has {key}" for key in PROCESSED_KEYS if key in metadata), "")

@@ -20,6 +20,9 @@ SHADING_MM = 15.0
 T1_MM = 2.0
 # As many as a tensor has terms: fewer do not show the spread among directions.
 SPREAD_VOLUMES = 6
+# Places among `Diffusion.contrasts`.
+TISSUE = 0
+B0 = 3
 
 
 @dataclass(frozen=True, eq=False)

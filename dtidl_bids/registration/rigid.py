@@ -23,7 +23,7 @@ from dtidl_bids.compute.optimise import minimise
 from dtidl_bids.compute.rigid import Nudge
 from dtidl_bids.compute.sampling import grid_points, inside, transform
 from dtidl_bids.core.volume import Volume
-from dtidl_bids.registration.contrast import SHADING_MM, T1_MM, Diffusion, Grid, flattened
+from dtidl_bids.registration.contrast import B0, SHADING_MM, T1_MM, TISSUE, Diffusion, Grid, flattened
 
 SEARCH_MM = 5.0
 # Degrees about x, y and z.
@@ -52,7 +52,7 @@ class Rigid:
     def complaint(self) -> str:
         return (
             f"their detail correlates by only {self.correlation:.2f}; "
-            "check that it is a T1w of this head, and that neither image is mirrored"
+            "check that it shows this head, and that neither image is mirrored"
         )
 
 
@@ -71,7 +71,8 @@ def lesion_on(shape: tuple[int, ...], affine: Array, lesions: Sequence[Lesion], 
     return found
 
 
-def align(scan: Diffusion, t1: Volume, lesions: Sequence[Lesion] = ()) -> Rigid:
+def align(scan: Diffusion, t1: Volume, lesions: Sequence[Lesion] = (), any_contrast: bool = False) -> Rigid:
+    """With `any_contrast`, `t1` may be a FLAIR, or an image whose fluid is bright."""
     if t1.data.max() <= 0:
         raise DataError("it holds no signal")
     image = Grid.of(t1.binned(T1_MM), scan.images.values.device)
@@ -83,7 +84,9 @@ def align(scan: Diffusion, t1: Volume, lesions: Sequence[Lesion] = ()) -> Rigid:
         return region & ~ndimage.binary_dilation(lesion, iterations=2) if lesion.any() else region
 
     near, coarse = without_lesions(outside <= SKULL_MM, None), (contrasts.blurred(3.5), flat.blurred(3.5))
-    starts = [np.eye(4), *_search(Grid(coarse[0].values[0], contrasts.affine), near, coarse[1])]
+    starts = [np.eye(4)]
+    for channel in (TISSUE, B0) if any_contrast else (TISSUE,):
+        starts += _search(Grid(coarse[0].values[channel], contrasts.affine), near, coarse[1])
     tried = [_Fit(*coarse, without_lesions(near, start), 4000, start).refined() for start in starts]
     found = max(tried, key=lambda rigid: rigid.correlation)
     # Within the brain alone, which a stripped T1w shows as any other does.

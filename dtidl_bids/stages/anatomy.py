@@ -1,14 +1,11 @@
 """Aligning the subject's T1w to the corrected scan."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-import numpy as np
 import torch
 
-from dtidl_bids.base.errors import BadFileError, DtidlError
-from dtidl_bids.base.types import Array, Json
-from dtidl_bids.core.scan import Scan
+from dtidl_bids.base.errors import BadFileError
+from dtidl_bids.base.types import Json
 from dtidl_bids.core.settings import T1W
 from dtidl_bids.derivatives.images import write_volume
 from dtidl_bids.derivatives.results import Results
@@ -24,20 +21,12 @@ from dtidl_bids.reports.blocks import heading, note, picture
 from dtidl_bids.reports.mosaic import backdrop, mosaic
 from dtidl_bids.stages.choice import Choice, Request
 from dtidl_bids.stages.graph import Output, ScanGraph, staging_folder
+from dtidl_bids.stages.mask_frames import Aligned, Frames, align_image, align_others, load_lesions
 from dtidl_bids.stages.series import Corrected, joined
 from dtidl_bids.stages.stage import Stage
 
 NAME = "T1w alignment"
 METHODS = {"rigid": "The T1-weighted image was aligned rigidly to the diffusion scan."}
-
-
-@dataclass(frozen=True, eq=False)
-class Aligned:
-    """`to_t1w` takes points of the scan there, unless the alignment failed."""
-
-    to_t1w: Array | None
-    correlation: float = np.nan
-    failure: str = ""
 
 
 ALIGNED = Key[Aligned]("aligned")
@@ -56,23 +45,27 @@ def choose(request: Request) -> list[Choice]:
 
 def build(graph: ScanGraph, choice: Choice) -> None:
     scan, corrected = graph.scan, joined(graph)
+    frames = other_frames(graph)
     graph[ALIGNED] = graph.step(
-        "align_t1w", align, series=corrected.scan, mask=corrected.mask, anatomy=scan.anatomy, device=graph.device
+        "align_t1w", align, corrected=corrected, anatomy=scan.anatomy, frames=frames, device=graph.device
     )
     graph.revise(graph.output("t1w", write, scan=scan, choice=choice, corrected=corrected, aligned=graph[ALIGNED]))
 
 
-def align(series: Scan, mask: Array, anatomy: Anatomy, device: torch.device) -> Aligned:
+def other_frames(graph: ScanGraph) -> Frames:
+    """Where the images lie that masks were drawn on, but for the T1w."""
+    anatomy, corrected = graph.scan.anatomy, joined(graph)
+    if not anatomy.other_images:
+        return {}
+    return graph.step(
+        "align_drawn_on", align_others, series=corrected.scan, mask=corrected.mask, anatomy=anatomy, device=graph.device
+    )
+
+
+def align(corrected: Corrected, anatomy: Anatomy, frames: Frames, device: torch.device) -> Aligned:
     """A bad T1w is no reason to withhold the scan's own maps."""
     assert anatomy.t1 is not None
-    lesions, failed = anatomy.load_lesions(), f"{anatomy.t1.path.name} could not be aligned to the scan"
-    try:
-        found = rigid.align(Diffusion.of(series, mask, device), anatomy.t1.load(), lesions)
-    except DtidlError as error:
-        return Aligned(None, failure=f"{failed}: {error}")
-    if found.sound:
-        return Aligned(found.matrix, found.correlation)
-    return Aligned(None, found.correlation, f"{failed}: {found.complaint}")
+    return align_image(Diffusion.of(corrected.scan, corrected.mask, device), anatomy.t1, load_lesions(anatomy, frames))
 
 
 def write(scan: ScanFiles, choice: Choice, corrected: Corrected, aligned: Aligned) -> Output:

@@ -64,7 +64,7 @@ def raw(graph: ScanGraph, image: Input) -> Scan:
 
 def rough_mask(graph: ScanGraph, image: Input) -> Array:
     name, given = graph.name_for(image, "rough_mask"), graph.scan.anatomy.brain
-    if given and not given.on_t1w:
+    if given and given.on_scan:
         return graph.step(name, mask_on, mask=given, shape=image.shape, affine=image.affine)
     return graph.step(name, find_brain, path=image.path, run=raw(graph, image))
 

@@ -71,7 +71,7 @@ class Parts(NamedTuple):
     @classmethod
     def of(cls, graph: ScanGraph) -> "Parts":
         given, fields = graph.scan.anatomy.brain, graph.get(FIELDS) or {}
-        mask = rough_mask(graph, graph.scan.runs[0]) if given and not given.on_t1w else None
+        mask = rough_mask(graph, graph.scan.runs[0]) if given and given.on_scan else None
         return cls(graph[RUNS], graph.get(FIXES), fields, graph.get(TOPUP_ROWS), graph.runs(drift.STAGE.name), mask)
 
     @property
@@ -171,7 +171,7 @@ def judge(scan: ScanFiles, corrected: Corrected, masks: list[Array]) -> Output:
     warnings, doubts = list[str](), mask_doubts(corrected.mask, series.voxel_sizes)
     brains = np.array([mask.sum() * run.voxel_sizes.prod() for mask, run in zip(masks, scan.runs, strict=True)])
     # A mask that was drawn on a T1w is tighter than the runs' own.
-    tight = scan.anatomy.brain and scan.anatomy.brain.on_t1w
+    tight = scan.anatomy.brain and not scan.anatomy.brain.on_scan
     kept = brains.min() if tight else corrected.mask.sum() * series.voxel_sizes.prod()
     if (kept := kept / brains.max()) < MIN_KEPT:
         thin = brains.min() < MIN_KEPT * brains.max()

@@ -1,6 +1,7 @@
 """The T1w and users' masks through the command, on a real head."""
 
 import json
+import re
 from dataclasses import replace
 
 import nibabel as nib
@@ -80,6 +81,36 @@ def test_a_far_off_t1w_is_overlaid_and_a_lesion_drawn_on_it_leaves_the_other_sid
     page = (out / "sub-01.html").read_text()
     assert "which registration left out" in page
     assert "white matter, outlined on the scan" in page
+
+
+def test_a_lesion_follows_its_image_of_any_contrast_and_a_look_alike_is_a_doubt(run, bids, out, tmp_path, monkeypatch):
+    """The T2w is another run's b0, 30 mm from the scan by its header. A second image shares its grid, 12 mm off."""
+    monkeypatch.setattr("dtidl_bids.registration.rigid.TURNS", ((0,),) * 3)
+    sparing.limit_iterations(monkeypatch, 8)
+    scan, own = heads.small(), tmp_path / "own/sub-01/anat"
+    heads.write(bids, scan)
+    mask, epi = brain_mask(scan), nib.load(datasets.one(real.DATA / "philips_anatomy", "*_epi.nii.gz"))
+    centre, t2 = anatomy.lesion_centre(mask, scan.affine), epi.dataobj[..., 0]
+    affine = nib.affines.from_matvec(np.eye(3), [0, 18, -24]) @ epi.affine
+    anatomy.write_volume(bids / "sub-01/anat/sub-01_T2w.nii", t2, affine)
+    anatomy.write_volume(own / "sub-01_desc-slid_T2w.nii", np.roll(t2, 6, axis=0), affine)
+    drawn = anatomy.lesion_at(centre, t2.shape, epi.affine)
+    anatomy.write_volume(own / "sub-01_label-L_mask.nii", drawn, affine)
+    options = f"{QUICK} --stop-after preproc --derivatives {tmp_path / 'own'}"
+    assert run(options) == 0
+    found = apply_affine(scan.affine, np.argwhere(datasets.voxels(out, "*label-L_mask")).mean(axis=0))
+    # heads.small() puts each block at its first voxel.
+    assert np.linalg.norm(found + scan.affine[:3, :3].sum(axis=1) / 4 - centre) < 2.5
+    assert re.search(r"sub-01_T2w.nii, but .*desc-slid_T2w.nii too, .* 1[123] mm", record(out)["doubts"][0])
+
+
+def test_an_inverted_lesion_mask_is_refused(run, bids, tmp_path, capsys):
+    image = nib.load(datasets.write_series(bids))
+    inverted = np.ones(image.shape[:3])
+    inverted[8:12, 8:12, 6:10] = 0
+    anatomy.write_volume(tmp_path / "own/sub-01/dwi/sub-01_label-L_mask.nii", inverted, image.affine)
+    assert run(f"{QUICK} --stop-after preproc --derivatives {tmp_path / 'own'}") == 65
+    assert "label-L_mask.nii: it covers 9" in capsys.readouterr().err
 
 
 def test_runs_that_are_corrected_from_the_t1w_alone_come_to_agree(run, tmp_path):

@@ -12,11 +12,13 @@ from dtidl_bids.preproc.field import unfold
 from dtidl_bids.registration.contrast import Diffusion
 from dtidl_bids.registration.distortion import estimate_displacement
 from dtidl_bids.registration.rigid import align, lesion_on
+from dtidl_bids.stages.mask_frames import align_others, load_lesions
 
 
 def estimate_field(runs: list[Scan], mask: Array, anatomy: Anatomy, device: torch.device) -> tuple[Array, Scan]:
     """Hz on the first run's grid, and a b0 there. The runs are encoded alike, and have b0 and weighted volumes."""
-    scan, lesions = alignment.merge(runs, device=device).scan, anatomy.load_lesions()
+    scan = alignment.merge(runs, device=device).scan
+    lesions = load_lesions(anatomy, align_others(scan, mask, anatomy, device) if anatomy.other_images else {})
     axis, diffusion = scan.encoding.phase_axis, Diffusion.of(scan, mask, device)
     assert anatomy.t1 is not None and axis is not None
     t1 = anatomy.t1.load()
