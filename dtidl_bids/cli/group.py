@@ -6,14 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from dtidl_bids.base.errors import MissingFileError, NothingSelectedError
-from dtidl_bids.base.files import write_text
+from dtidl_bids.base.files import remove_drafts, write_text
 from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console
 from dtidl_bids.derivatives import cohort
+from dtidl_bids.derivatives.cohort import MAKING
 from dtidl_bids.derivatives.columns import write_columns
 from dtidl_bids.derivatives.ratings import RATINGS_FILE, read_ratings
 from dtidl_bids.derivatives.records import Record, read_records, recorded_subjects
-from dtidl_bids.inputs.spreadsheets import read_participants
+from dtidl_bids.inputs.participants import Participants, read_participants
+from dtidl_bids.inputs.people import Visit
+from dtidl_bids.inputs.spreadsheets import few
 from dtidl_bids.qc import metrics
 from dtidl_bids.qc.cohort import assess, bands, differences, making
 from dtidl_bids.reports import group
@@ -27,46 +30,60 @@ ABOUT = {
     "rating": f"accept or reject, from {RATINGS_FILE}",
     "comment": "The reviewer's comment",
 }
-# For `dtidl compare`: each column's topic.
-MAKING = {
-    "scan_protocol": "Protocols",
-    "scan_estimator": "Estimators",
-    "scan_release": "Versions",
-    "scan_profile_method": "Profile methods",
-}
+PAGE = "group_dwi.html"
+WRITTEN = (
+    PAGE,
+    cohort.QUALITY_FILE,
+    "group_dwi.json",
+    "subjects.csv",
+    *cohort.ASYMMETRY_FILES,
+    *cohort.ASYMMETRY_FILES.values(),
+)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    root, output, wanted = arguments.bids_dir, arguments.output_dir, set(arguments.participant_label)
+    root = arguments.bids_dir
+    output = arguments.output_dir
+    wanted = set(arguments.participant_label)
+    sessions = set(arguments.session_label)
     if not root.is_dir():
         raise MissingFileError(root, "there is no such folder")
     done = [label for label in recorded_subjects(output) if not wanted or label in wanted]
-    sessions = set(arguments.session_label)
     records = [
         r for label in done for r in read_records(output, label) if not sessions or r.entities.get("ses") in sessions
     ]
     if not records:
         raise NothingSelectedError(f"{output}: it has no results to bring together; run the participant level first")
-    participants = read_participants(root)
-    blank = dict.fromkeys(next(iter(participants.values()), {}), "")
-    participants = {label: participants.get(label, blank) for label in sorted(wanted or {*participants, *done})}
+    participants = read_participants(root, tuple(map(_visit, records)))
     ratings = read_ratings(output / RATINGS_FILE) if (output / RATINGS_FILE).exists() else {}
 
+    terminal = console()
+    selection = " and ".join(
+        f"the {kind} {few(sorted(labels))}" for kind, labels in (("subjects", wanted), ("sessions", sessions)) if labels
+    )
+    if selection and (lost := sorted(cohort.scans_in_table(output) - {record.name for record in records})):
+        terminal.print(
+            f"warning: the cohort's nodes.csv, regions.csv, subjects.csv and {cohort.QUALITY_FILE} are overwritten "
+            f"with only {selection}, and lose {len(lost)} scans ({few(lost)}). Run the group level with no labels "
+            "to get them back; `dtidl compare --where` tests a subset of the whole tables",
+            style="yellow",
+        )
     if arguments.dry_run:
-        console().print(f"{len(records)} scans of {len(done)} subjects would be brought together in {output}")
+        terminal.print(f"{len(records)} scans of {len(done)} subjects would be brought together in {output}")
         return 0
 
+    for name in WRITTEN:
+        remove_drafts(output / name)
     facts = [record.facts() for record in records]
-    rows = _rows(output, records, assess(facts), participants, ratings)
+    rows = _rows(output, records, assess(facts), participants, wanted or set(participants.people), ratings)
     profiles = cohort.write_nodes(output, records)
-    of_scan = {record.name: record.entities["sub"] for record in records}
-    _write_subjects(output, list(dict.fromkeys(of_scan[name] for name in profiles)), participants)
+    profiled = [record for record in records if record.name in profiles]
+    _write_subjects(output, profiled, participants)
     cohort.write_regions(output, records)
     _write_table(output, rows, {record["name"]: making(record) for record in facts})
-    plotted = bands(list(profiles.values()), [participants[of_scan[name]] for name in profiles])
-    page = write_text(output / "group_dwi.html", group.group_report(root.name, rows, facts, plotted))
+    plotted = bands(list(profiles.values()), [participants.of(*_visit(record)) for record in profiled])
+    page = write_text(output / PAGE, group.group_report(root.name, rows, facts, plotted, selection))
 
-    terminal = console()
     for row in rows:
         if row["status"] != "pass":
             terminal.print(f"{row['name']}: {row['status']}: {' '.join(row['reasons'])}")
@@ -76,14 +93,24 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _visit(record: Record) -> Visit:
+    return record.entities["sub"], record.entities.get("ses", "")
+
+
 def _rows(
-    output: Path, records: list[Record], assessed: list[Json], participants: dict[str, Json], ratings: dict[str, Json]
+    output: Path,
+    records: list[Record],
+    assessed: list[Json],
+    participants: Participants,
+    expected: set[str],
+    ratings: dict[str, Json],
 ) -> list[Json]:
     rows: list[Json] = [
         found
         | {
             "name": r.name,
             "subject": r.entities["sub"],
+            "participant": participants.of(*_visit(r)),
             "metrics": r.metrics,
             "thumbnail": cohort.read_thumbnail(output, r),
         }
@@ -97,18 +124,26 @@ def _rows(
         "thumbnail": None,
     }
     rows += [
-        absent | {"name": f"sub-{label}", "subject": label}
-        for label in set(participants) - {row["subject"] for row in rows}
+        absent | {"name": f"sub-{label}", "subject": label, "participant": participants.of(label)}
+        for label in expected - {row["subject"] for row in rows}
     ]
-    joined = [
-        row | {"participant": participants[row["subject"]], "review": ratings.get(row["name"], UNRATED)} for row in rows
-    ]
+    joined = [row | {"review": ratings.get(row["name"], UNRATED)} for row in rows]
     return sorted(joined, key=lambda row: row["name"])
 
 
-def _write_subjects(output: Path, labels: list[str], participants: dict[str, Json]) -> None:
-    names = [name for name in next(iter(participants.values())) if name != "subjectID"]
-    columns = {"subjectID": labels} | {name: [participants[label][name] for label in labels] for name in names}
+def _write_subjects(output: Path, records: list[Record], participants: Participants) -> None:
+    """A row a person; where there are sessions, a row a scan, under the sessionID that it has in nodes.csv."""
+    with_sessions = any("ses" in record.entities for record in records)
+    session_ids = cohort.session_ids(records)
+    rows = {
+        (record.entities["sub"], session_ids[record.name] if with_sessions else ""): participants.of(*_visit(record))
+        for record in records
+    }
+    columns = {"subjectID": [subject for subject, _ in rows]}
+    names = [name for name in participants.of("") if name not in ("subjectID", "sessionID")]
+    columns |= {name: [row[name] for row in rows.values()] for name in names}
+    if with_sessions:
+        columns["sessionID"] = [session for _, session in rows]
     write_columns(output, "subjects", columns, None, extension=".csv")
 
 

@@ -40,15 +40,33 @@ def build_parser() -> Parser:
 def _add_comparison(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("nodes", type=Path, metavar="NODES.csv", help="profiles or regions: nodes.csv, regions.csv, or pyAFQ's")
-    add("subjects", type=Path, metavar="SUBJECTS.csv", help="a row a person: subjects.csv, or participants.tsv")
+    add("subjects", type=Path, metavar="SUBJECTS.csv", help="a row a person or a visit: subjects.csv, participants.tsv")
     add("output_dir", type=Path, metavar="OUT")
     question = parser.add_mutually_exclusive_group(required=True)
-    question.add_argument("--test", metavar="COLUMN", help="two groups, or a number")
+    question.add_argument(
+        "--test", metavar="COLUMN[:COLUMN]", help="groups, a number, or the interaction of two columns"
+    )
     question.add_argument(
         "--reference", metavar="COLUMN=VALUE", help="the group that each other person is held against"
     )
-    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="what to allow for, such as age and site")
-    add("--measures", nargs="+", default=[], metavar="COLUMN", help="default: every column of numbers")
+    for option, metavar, about in (
+        ("--covariates", "COLUMN", "what to allow for, such as age and site"),
+        ("--categorical", "COLUMN", "read these as categories (default: decide by the values, and say so)"),
+        ("--numeric", "COLUMN", "read these as numbers"),
+        ("--curved", "COLUMN", "allow for these numbers by a curve, as age needs"),
+        ("--where", "COLUMN=VALUE[,VALUE]", "keep only the scans that meet all of these"),
+        ("--measures", "COLUMN", "default: every column of numbers"),
+        ("--tracts", "NAME", "test only these, which narrows the correction; Arcuate means both sides"),
+    ):
+        add(option, nargs="+", action="extend", default=[], metavar=metavar, help=about)
+    add("--person", default="", metavar="COLUMN", help="who a row is, where each visit has an ID of its own")
+    add(
+        "--correction",
+        choices=("max", "tfce", "fdr"),
+        default="max",
+        help="max (default) tells which nodes differ; tfce finds long, weak effects; fdr adds p_fdr",
+    )
+    add("--keep-failed", action="store_true", help='keep scans with the verdict "fail"')
     add("--random-seed", "--seed", type=at_least(0), default=0, metavar="N", help="default: 0")
 
 

@@ -8,9 +8,14 @@ from dtidl_bids.derivatives.columns import from_text
 from dtidl_bids.inputs.spreadsheets import plain_heading, read_rows
 from dtidl_bids.inputs.text import to_number
 
-RATINGS = ("accept", "reject", "")
+SPELLINGS = {"accept": "accept", "accepted": "accept", "reject": "reject", "rejected": "reject", "": ""}
 RATINGS_FILE = "group_ratings.tsv"
 RATINGS_VERSION = "1"
+
+
+def rating_in(cell: str) -> str | None:
+    """accept, reject or empty; None for what is no rating."""
+    return SPELLINGS.get(cell.lower())
 
 
 def read_ratings(path: Path) -> dict[str, Json]:
@@ -19,7 +24,7 @@ def read_ratings(path: Path) -> dict[str, Json]:
         row = {plain_heading(name): cell for name, cell in cells.items()}
         if to_number(version := row.get("format_version") or RATINGS_VERSION) != to_number(RATINGS_VERSION):
             raise BadFileError(path, f"its format_version is {version}, and this release reads {RATINGS_VERSION}")
-        if (rating := row.get("rating", "?").lower()) not in RATINGS:
+        if (rating := rating_in(row.get("rating", "?"))) is None:
             raise BadFileError(path, f"the rating of {scan} must be accept, reject or empty")
         ratings[scan] = {
             "rating": rating,

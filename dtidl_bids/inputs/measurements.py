@@ -1,25 +1,27 @@
 """A study's long table of profiles or regions, of this program, pyAFQ or AFQ-Browser, however it was saved."""
 
 import io
+import itertools
 import re
 import warnings
-from dataclasses import dataclass
-from difflib import get_close_matches
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from dtidl_bids.base.errors import BadFileError
+from dtidl_bids.base.errors import BadFileError, OutOfMemoryError
 from dtidl_bids.base.types import Array
-from dtidl_bids.inputs.spreadsheets import MISSING, find_header, is_summary
-from dtidl_bids.inputs.text import read_text
+from dtidl_bids.inputs import cells
+from dtidl_bids.inputs.people import SESSION_KEYS, SUBJECT_KEYS, Visit
+from dtidl_bids.inputs.spreadsheets import MISSING, column_named, find_header, is_summary, plain_heading
+from dtidl_bids.inputs.text import text_blocks
+from dtidl_bids.stats.profiles import Places
 
-MAX_BYTES = 4 << 30
-SUBJECT_KEYS = ("subjectid", "subject_id", "participant_id", "subject")
 IDS = {
     **dict.fromkeys(SUBJECT_KEYS, "subjectID"),
-    **dict.fromkeys(("sessionid", "session_id"), "sessionID"),
+    **dict.fromkeys(SESSION_KEYS, "sessionID"),
     **dict.fromkeys(("tractid", "tract_id", "region"), "tractID"),
     **dict.fromkeys(("nodeid", "node_id"), "nodeID"),
     "atlas": "atlas",
@@ -29,105 +31,187 @@ ROW_NUMBERS = re.compile(r"|unnamed: \d+(\.\d+)?|x|index|\.\.\.1", re.I)
 # Columns that tell how a node was placed, and are no measure unless they are named.
 PLACEMENT = ("tracked",)
 NO_VALUE = [*MISSING, "nan", "NAN", "None", "null", "#N/A", "#NUM!", "#DIV/0!", "inf", "-inf", "Inf", "-Inf"]
+HEADER_WITHIN_LINES = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """Each measure is (scans, places). A scan is a subject and a session, and a place a tract and a node."""
+    """Each measure is (scans, places)."""
 
-    scans: list[tuple[str, str]]
-    tracts: Array
-    nodes: Array
+    scans: list[Visit]
+    places: Places
     measures: dict[str, Array]
 
 
-def column_named(path: Path, name: str, columns: list[str]) -> str:
-    if name in columns:
-        return name
-    lowered = {column.lower(): column for column in columns}
-    guess = "".join(f" Is it {lowered[near]}?" for near in get_close_matches(name.lower(), lowered, 1))
-    raise BadFileError(path, f"it has no column {name}, but {', '.join(columns[:30]) or 'only its IDs'}.{guess}")
+@dataclass
+class _Gathered:
+    """A table so far. The lists have an array for each block of rows."""
+
+    scans: dict[tuple[str, ...], int] = field(default_factory=dict)
+    # By atlas, tract and node.
+    places: dict[tuple[str, ...], int] = field(default_factory=dict)
+    scan_of_row: list[Array] = field(default_factory=list)
+    place_of_row: list[Array] = field(default_factory=list)
+    numbers: dict[str, list[Array]] = field(default_factory=dict)
+    # By column, its first cell that is no number.
+    words: dict[str, str] = field(default_factory=dict)
 
 
 def read_measurements(path: Path, wanted: list[str]) -> Measurements:
-    table = _read_table(path)
-    for name in {"subjectID", "tractID"} - set(table):
-        raise BadFileError(path, f"it has no {name} column")
-    ids = table.reindex(columns=[*dict.fromkeys(IDS.values())]).astype(object).fillna("").apply(_stripped)
-    rows = ((ids["subjectID"] != "") & ~((ids["tractID"] == "") & ids["subjectID"].map(is_summary))).to_numpy()
-    if (lacking := table.notna().any(axis=1) & ((ids["subjectID"] == "") | (rows & (ids["tractID"] == "")))).any():
-        raise BadFileError(path, f"row {lacking.argmax() + 1} lacks its subjectID or tractID")
-    if not rows.any():
-        raise BadFileError(path, "it has no rows")
-    table, ids = table[rows], ids[rows]
-    if ids.groupby("tractID")["atlas"].nunique().max() > 1:
-        ids["tractID"] = ids["atlas"] + ": " + ids["tractID"]
-    nodes = _numbers(table["nodeID"]) if "nodeID" in table else pd.Series(0, table.index)
-    if (nodes % 1 != 0).any():
-        raise BadFileError(path, f"the nodeID {ids['nodeID'][nodes % 1 != 0].iloc[0]!r} is not a whole number")
-
-    scan, scans = pd.MultiIndex.from_frame(ids[["subjectID", "sessionID"]]).factorize()
-    tract, tracts = ids["tractID"].factorize()
-    place, places = pd.MultiIndex.from_arrays([tract, nodes.astype(int)]).factorize(sort=True)
-    if (twice := pd.Series(scan * len(places) + place).duplicated().to_numpy()).any():
-        subject, name = ids[twice].iloc[0][["subjectID", "tractID"]]
-        raise BadFileError(path, f"{subject} has {name} twice; repeated scans of one person are not independent")
-    measures = {}
-    for name, numbers in _measures(path, table.drop(columns=ids.columns, errors="ignore"), wanted).items():
-        measures[name] = np.full((len(scans), len(places)), np.nan)
-        measures[name][scan, place] = numbers
-    names, numbers = np.array(tracts)[places.get_level_values(0)], places.get_level_values(1).to_numpy()
-    return Measurements(list(scans), names, numbers, measures)
+    """The text is never held whole: that of 2,000 scans is larger than their numbers."""
+    try:
+        gathered = _Gathered()
+        for table in _tables(path, wanted):
+            _gather(path, table, gathered)
+        return _arrange(path, gathered, bool(wanted))
+    except MemoryError as error:
+        raise OutOfMemoryError(
+            f"{path}: there is not enough memory to read it; allow more, or name fewer --measures"
+        ) from error
 
 
-def _stripped(cells: pd.Series) -> pd.Series:
-    return cells.map({cell: " ".join(cell.split()) for cell in cells.unique()})
-
-
-def _read_table(path: Path) -> pd.DataFrame:
-    text = read_text(path, MAX_BYTES)
-    number, delimiter, header = find_header(path, text.split("\n", 50)[:50], SUBJECT_KEYS)
-    names = [IDS.get("_".join(cell.lower().split()), cell) for cell in header]
+def _tables(path: Path, wanted: list[str]) -> Iterator[pd.DataFrame]:
+    """Block by block, the IDs and the columns that may be measures. The index counts rows from 1."""
+    blocks = text_blocks(path)
+    lines = next(blocks, "").split("\n", HEADER_WITHIN_LINES)
+    number, delimiter, header = find_header(path, lines[:HEADER_WITHIN_LINES], SUBJECT_KEYS)
+    names = [IDS.get(plain_heading(cell), cell) for cell in header]
     names = [f"Unnamed: {n}" if ROW_NUMBERS.fullmatch(name) else name for n, name in enumerate(names)]
     if len(set(names)) < len(names):
         raise BadFileError(path, "two of its columns have the same name")
+    if "tractID" not in names:
+        raise BadFileError(path, "it has no tractID column")
+    ids = [name for name in names if name in IDS.values()]
+    others = [name for name in names if name not in ids and not ROW_NUMBERS.fullmatch(name)]
+    measures = [column_named(path, name, others) for name in dict.fromkeys(wanted)]
+    measures = measures or [name for name in others if name not in PLACEMENT]
+
+    rows = 0
+    for text in itertools.chain(["\n".join(lines[number + 1 :])], blocks):
+        table = _parse(path, text, delimiter, names)[[*ids, *measures]]
+        table.index += rows + 1
+        rows += len(table)
+        yield table
+
+
+def _parse(path: Path, text: str, delimiter: str, names: list[str]) -> pd.DataFrame:
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            table = pd.read_csv(
+            return pd.read_csv(
                 io.BytesIO(text.encode()),
                 sep=delimiter,
                 names=names,
-                skiprows=number + 1,
                 index_col=False,
                 low_memory=False,
+                skipinitialspace=True,
                 dtype=dict.fromkeys(IDS.values(), object),
                 keep_default_na=False,
-                na_values={name: [""] if name in IDS.values() else NO_VALUE for name in names},
+                na_values={name: [] if name in IDS.values() else NO_VALUE for name in names},
             )
     except (ValueError, pd.errors.ParserWarning) as error:
+        if "out of memory" in str(error).lower():
+            raise MemoryError from error
         raise BadFileError(path, f"it is not a readable table ({str(error).strip()})") from error
-    return table[[name for name in names if not ROW_NUMBERS.fullmatch(name)]]
 
 
-def _numbers(cells: pd.Series) -> pd.Series:
-    if cells.dtype.kind in "iuf":
-        return cells
-    return pd.to_numeric(
-        cells.astype(str).str.replace(",", ".").str.replace("\u2212", "-").str.strip(), errors="coerce"
+def _gather(path: Path, table: pd.DataFrame, gathered: _Gathered) -> None:
+    scans, scan = _distinct(path, table, ["subjectID", "sessionID"])
+    places, place = _distinct(path, table, ["atlas", "tractID", "nodeID"])
+    values = table.drop(columns=list(IDS.values()), errors="ignore")
+    no_subject = np.array([not subject for subject, _ in scans], dtype=bool)[scan]
+    no_tract = np.array([not tract for _, tract, _ in places], dtype=bool)[place]
+    totals = np.array([is_summary(subject) for subject, _ in scans], dtype=bool)[scan] & no_tract
+    empty = no_subject & no_tract & values.isna().all(axis=1).to_numpy()
+    kept = ~totals & ~empty
+    if (lacking := kept & (no_subject | no_tract)).any():
+        raise BadFileError(path, f"row {table.index[lacking][0]} lacks its subjectID or tractID")
+
+    places = [(atlas, tract, node if "nodeID" in table else "0") for atlas, tract, node in places]
+    gathered.scan_of_row.append(_numbered(scans, scan[kept], gathered.scans))
+    gathered.place_of_row.append(_numbered(places, place[kept], gathered.places))
+    for name in values:
+        numbers, word = _numbers(values[name][kept])
+        gathered.numbers.setdefault(name, []).append(numbers)
+        if word:
+            gathered.words.setdefault(name, word)
+
+
+def _distinct(path: Path, table: pd.DataFrame, names: list[str]) -> tuple[list[tuple[str, ...]], Array]:
+    """The combinations of these IDs in the order in which they come, and the number of each row's."""
+    keys = np.zeros(len(table), np.int64)
+    for name in (name for name in names if name in table):
+        codes, values = pd.factorize(table[name], use_na_sentinel=False)
+        keys = keys * len(values) + codes
+    of_row = pd.factorize(keys)[0]
+    first = table.iloc[np.unique(of_row, return_index=True)[1]]
+    columns = [first[name].fillna("").tolist() if name in first else [""] * len(first) for name in names]
+    if broken := next((cell for column in columns for cell in column if "\n" in cell), None):
+        raise BadFileError(
+            path, f'the row with {broken.splitlines()[0][:40]!r} opens a quote (") that it does not close'
+        )
+    return [tuple(" ".join(cell.split()) for cell in ids) for ids in zip(*columns, strict=True)], of_row
+
+
+def _numbered(distinct: list[tuple[str, ...]], of_row: Array, known: dict[tuple[str, ...], int]) -> Array:
+    """From a block's own numbers to those of the whole table."""
+    numbers = np.zeros(len(distinct), np.int32)
+    for own in np.unique(of_row):
+        numbers[own] = known.setdefault(distinct[own], len(known))
+    return numbers[of_row]
+
+
+def _numbers(column: pd.Series) -> tuple[Array, str]:
+    """And the first cell that is neither a number nor missing, if any is."""
+    word = ""
+    if column.dtype.kind not in "iuf":
+        text = column.dropna().astype(str).str.strip()
+        column = pd.to_numeric(text.str.replace(",", ".").str.replace("\u2212", "-"), errors="coerce").reindex(
+            column.index
+        )
+        unread = text[column[text.index].isna()].unique()
+        word = next((cell for cell in unread if cell not in NO_VALUE and not cells.NO_VALUE.fullmatch(cell)), "")
+    numbers = column.to_numpy(float)
+    return np.where(np.isfinite(numbers), numbers, np.nan), word
+
+
+def _arrange(path: Path, gathered: _Gathered, named: bool) -> Measurements:
+    if not gathered.scans:
+        raise BadFileError(path, "it has no rows")
+    scans = [(subject, session) for subject, session in gathered.scans]
+    places, order = _places(path, list(gathered.places))
+    shape = len(scans), len(places.tracts)
+    cell = np.ravel_multi_index(
+        (np.concatenate(gathered.scan_of_row), order[np.concatenate(gathered.place_of_row)]), shape
     )
+    if (counts := np.bincount(cell)).max() > 1:
+        scan, place = divmod(int(counts.argmax()), shape[1])
+        raise BadFileError(
+            path, f"{scans[scan][0]} has {places.tracts[place]} twice; a person's scans each need their own sessionID"
+        )
 
-
-def _measures(path: Path, table: pd.DataFrame, wanted: list[str]) -> dict[str, Array]:
-    """A column of text is no measure, but one of numbers with a word among them is a mistake."""
-    found = {}
-    for name in [column_named(path, name, list(table)) for name in wanted] or table:
-        numbers = _numbers(table[name])
-        if not wanted and (name in PLACEMENT or not numbers.notna().any()):
+    measures = {}
+    for name in list(gathered.numbers):
+        numbers = np.concatenate(gathered.numbers.pop(name))
+        # A column of text is no measure, but one of numbers with a word among them is a mistake.
+        if not named and np.isnan(numbers).all():
             continue
-        words = table[name][numbers.isna() & table[name].notna()].astype(str).str.strip()
-        if len(words := words[~words.isin(NO_VALUE)]):
-            raise BadFileError(path, f"its column {name} holds {words.iloc[0][:30]!r}, which is no number")
-        found[name] = numbers.where(np.isfinite(numbers)).to_numpy(float)
-    if not found:
+        if name in gathered.words:
+            raise BadFileError(path, f"its column {name} holds {gathered.words[name][:30]!r}, which is no number")
+        measures[name] = np.full(shape, np.nan)
+        measures[name].ravel()[cell] = numbers
+    if not measures:
         raise BadFileError(path, "it has no column of numbers to compare")
-    return found
+    return Measurements(scans, places, measures)
+
+
+def _places(path: Path, listed: list[tuple[str, ...]]) -> tuple[Places, Array]:
+    """Tracts as they come, each with its nodes in order; and where each of `listed` stands among them."""
+    table = pd.DataFrame(listed, columns=["atlas", "tract", "node"])
+    if table.groupby("tract")["atlas"].nunique().max() > 1:
+        table["tract"] = table["atlas"] + ": " + table["tract"]
+    nodes, _ = _numbers(table["node"])
+    if (broken := nodes % 1 != 0).any():
+        raise BadFileError(path, f"the nodeID {table['node'][broken].iloc[0]!r} is not a whole number")
+    tract, tracts = table["tract"].factorize()
+    distinct, order = np.unique(np.column_stack([tract, nodes.astype(int)]), axis=0, return_inverse=True)
+    return Places(np.array(tracts, dtype=str)[distinct[:, 0]], distinct[:, 1]), order.ravel()

@@ -1,10 +1,10 @@
-"""Reading the tables that people edit, such as participants.tsv."""
+"""Reading the rows of tables that people edit, as a spreadsheet may have saved them."""
 
 import csv
 import io
-import logging
 import re
-from collections.abc import Iterator
+from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 
 from dtidl_bids.base.errors import BadFileError
@@ -12,24 +12,68 @@ from dtidl_bids.inputs.text import read_text
 
 MISSING = ("", "n/a", "N/A", "NA", "NaN")
 
+Row = dict[str, str]
 
-def read_rows(path: Path, *keys: str) -> dict[str, dict[str, str]]:
-    """A table by its key column, as a spreadsheet may have saved it: any separator, empty rows, a title on top.
 
-    That is the first of `keys` that it has.
-    """
+@dataclass(frozen=True)
+class Sheet:
+    """`rows` are by the number of their line. The column that was asked for is named `key`."""
+
+    key: str
+    delimiter: str
+    rows: dict[int, Row]
+
+
+def read_sheet(path: Path, *keys: str) -> Sheet:
+    """With any separator, empty rows or a title on top. Its key is the first of `keys` that it has."""
     lines = read_text(path).replace("\N{NO-BREAK SPACE}", " ").split("\n")
     number, delimiter, header = find_header(path, lines, keys)
     key = next(key for key in keys if key in map(plain_heading, header))
-    rows = csv.reader(io.StringIO("\n".join(lines[number + 1 :])), delimiter=delimiter)
-    return _keyed(path, key, [key if plain_heading(cell) == key else cell for cell in header], rows, number + 2)
+    header = [key if plain_heading(cell) == key else cell for cell in header]
+    named = [name for name in header if name]
+    if len(set(named)) < len(named):
+        raise BadFileError(path, "two of its columns have the same name")
+
+    # An empty row is added for an open quote in the last line to swallow, by which it shows.
+    body = "\n".join([*lines[number + 1 :], delimiter * len(header)])
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+    rows = {}
+    line = number + 2
+    try:
+        for cells in reader:
+            if any("\n" in cell and cell.count(delimiter) >= len(header) - 1 for cell in cells):
+                raise BadFileError(path, f'line {line} opens a quote (") that it does not close')
+            if any(cell.strip() for cell in cells[len(header) :]):
+                raise BadFileError(path, f"line {line} has more cells than the header")
+            row = dict.fromkeys(named, "") | {
+                name: cell.strip() for name, cell in zip(header, cells, strict=False) if name
+            }
+            if any(row.values()):
+                rows[line] = row
+            line = number + 2 + reader.line_num
+    except csv.Error as error:
+        raise BadFileError(path, f"line {line} is not readable ({error}); is a quote left open?") from error
+    return Sheet(key, delimiter, rows)
+
+
+def read_rows(path: Path, *keys: str) -> dict[str, Row]:
+    """A table by its key column, which is the first of `keys` that it has."""
+    sheet = read_sheet(path, *keys)
+    table: dict[str, Row] = {}
+    for line, row in sheet.rows.items():
+        key = row.pop(sheet.key)
+        if not key or key in table:
+            raise BadFileError(path, f"line {line}: its {sheet.key} is {f'repeated ({key})' if key else 'empty'}")
+        table[key] = {name: "" if cell in MISSING else cell for name, cell in row.items()}
+    return table
 
 
 def find_header(path: Path, lines: list[str], keys: tuple[str, ...]) -> tuple[int, str, list[str]]:
     """The number, separator and cells of the first line that has one of these headings."""
     for number, line in enumerate(lines):
         for delimiter in "\t,;":
-            header = [cell.strip() for cell in next(csv.reader([line[:100000]], delimiter=delimiter), [])]
+            cells = next(csv.reader([line[:100000]], delimiter=delimiter, skipinitialspace=True), [])
+            header = [cell.strip() for cell in cells]
             if set(keys) & set(map(plain_heading, header)):
                 return number, delimiter, header
     raise BadFileError(path, f"it has no {keys[0].replace('subjectid', 'subjectID')} column")
@@ -39,61 +83,21 @@ def plain_heading(heading: str) -> str:
     return "_".join(heading.lower().split())
 
 
-def _keyed(
-    path: Path, key: str, header: list[str], rows: Iterator[list[str]], first_line: int
-) -> dict[str, dict[str, str]]:
-    table: dict[str, dict[str, str]] = {}
-    named = [name for name in header if name]
-    if len(set(named)) < len(named):
-        raise BadFileError(path, "two of its columns have the same name")
-    try:
-        for line, cells in enumerate(rows, start=first_line):
-            if any(cell.strip() for cell in cells[len(header) :]):
-                raise BadFileError(path, f"line {line} has more cells than the header")
-            row = dict.fromkeys(named, "") | {
-                name: cell.strip() for name, cell in zip(header, cells, strict=False) if name
-            }
-            if not any(row.values()):
-                continue
-            if not row[key] or row[key] in table:
-                raise BadFileError(
-                    path, f"line {line}: its {key} is {f'repeated ({row[key]})' if row[key] else 'empty'}"
-                )
-            table[row.pop(key)] = {name: "" if cell in MISSING else cell for name, cell in row.items() if name != key}
-    except csv.Error as error:
-        raise BadFileError(path, f"it is not a readable table ({error})") from error
-    return table
+def column_named(path: Path, name: str, columns: list[str]) -> str:
+    if name in columns:
+        return name
+    raise BadFileError(
+        path, f"it has no column {name}, but {', '.join(columns[:30]) or 'only its IDs'}.{guess(name, columns)}"
+    )
 
 
-def with_decimal_points(cells: list[str]) -> list[str]:
-    """A column's cells. If all are numbers, a comma in them is a decimal mark, unless it can only group thousands."""
-    filled = [cell for cell in cells if cell]
-    if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", cell) for cell in filled):
-        grouped = all(re.fullmatch(r"[-+]?\d{1,3}(,\d{3})*(\.\d+)?", cell) for cell in filled)
-        return [cell.replace(",", "") for cell in cells] if grouped else cells
-    return [cell.replace(",", ".") for cell in cells]
+def guess(name: str, names: list[str]) -> str:
+    lowered = {known.lower(): known for known in names}
+    return "".join(f" Is it {lowered[near]}?" for near in get_close_matches(name.lower(), lowered, 1))
 
 
-def read_participants(root: Path) -> dict[str, dict[str, str]]:
-    """Every subject of the dataset by label, with its columns of participants.tsv if there is one."""
-    path, folders = root / "participants.tsv", {folder.name.removeprefix("sub-") for folder in root.glob("sub-*/")}
-    rows = read_rows(path, "participant_id") if path.exists() else {}
-    prefixed, listed = any(name.startswith("sub-") for name in rows), dict[str, dict[str, str]]()
-    for name, row in rows.items():
-        label = name.removeprefix("sub-")
-        if label == name and label not in folders and (prefixed or is_summary(name)):
-            logging.getLogger(__name__).warning(
-                "warning: %s: the row %r is no participant, and is left out", path, name
-            )
-        elif not re.fullmatch(r"[A-Za-z0-9+]+", label):
-            raise BadFileError(path, f"{label!r} is not a participant_id, such as sub-01")
-        elif listed.setdefault(label, row) is not row:
-            raise BadFileError(path, f"sub-{label} has two rows")
-    blank = dict.fromkeys(next(iter(rows.values()), {}), "")
-    for column in blank:
-        for row, cell in zip(listed.values(), with_decimal_points([r[column] for r in listed.values()]), strict=True):
-            row[column] = cell
-    return {label: listed.get(label, blank) for label in sorted({*folders, *listed})}
+def few(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
 def is_summary(name: str) -> bool:

@@ -2,14 +2,19 @@
 
 import codecs
 import gzip
+import io
 import itertools
 import json
 import logging
 import math
 import re
+import sys
 import tomllib
 import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +22,10 @@ from dtidl_bids.base.errors import BadFileError, MissingFileError
 from dtidl_bids.base.types import Array, Json
 
 MAX_TEXT_BYTES = 64 << 20
+BLOCK_CHARACTERS = 8 << 20
+# Real sidecars and configs are nested a few deep.
+MAX_DEPTH = 50
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _NAN = r"(?i:[-+]?nan)"
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -33,29 +42,46 @@ def require_file(path: Path) -> None:
         raise BadFileError(path, "the file is empty")
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+def read_text(path: Path) -> str:
+    text = ""
+    for block in text_blocks(path):
+        text += block
+        if len(text) > MAX_TEXT_BYTES:
+            raise BadFileError(path, f"it is over {MAX_TEXT_BYTES >> 20} MB, too large for the text file it should be")
+    return text
+
+
+def text_blocks(path: Path) -> Iterator[str]:
+    """A file of any size, as a few megabytes of whole lines at a time."""
     require_file(path)
+    warned = False
     try:
         with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
-            raw = b"".join(itertools.islice(iter(lambda: file.read(1 << 20), b""), (limit >> 20) + 1))
-    except (OSError, EOFError, zlib.error) as error:
+            encoding = _encoding(path, file.read(4))
+            file.seek(0)
+            text = io.TextIOWrapper(file, encoding, errors="surrogateescape")
+            while block := text.read(BLOCK_CHARACTERS) + text.readline(BLOCK_CHARACTERS):
+                if not block.isascii() and _NOT_UTF8.search(block):
+                    # Keys and numbers are ASCII, which legacy code pages share; only free text can come out wrong.
+                    block = _NOT_UTF8.sub(_as_windows_1252, block)
+                    if not warned:
+                        logging.getLogger(__name__).warning(
+                            "warning: %s is not UTF-8; its other letters are read as Windows-1252", path
+                        )
+                    warned = True
+                yield block.strip("\ufeff\x1a\0")
+    except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise BadFileError(path, f"it cannot be read: {getattr(error, 'strerror', None) or error}") from error
-    if len(raw) > limit:
-        raise BadFileError(path, f"it is over {limit >> 20} MB, too large for the text file it should be")
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+
+
+def _encoding(path: Path, start: bytes) -> str:
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise BadFileError(path, "it is a workbook or an archive, and not text; save it as CSV")
-    encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Keys and numbers are ASCII, which legacy code pages share; only free text can come out wrong.
-        logging.getLogger(__name__).warning(
-            "warning: %s is not UTF-8; its other letters are read as Windows-1252", path
-        )
-        text = re.sub("[\udc80-\udcff]", _as_windows_1252, raw.decode("utf-8-sig", errors="surrogateescape"))
-    return re.sub(r"\r\n?", "\n", text).strip("\ufeff\x1a\0")
+    if marked := next((name for marks, name in _MARKS if start.startswith(marks)), None):
+        return marked
+    if b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return "utf-8"
 
 
 def _as_windows_1252(match: re.Match[str]) -> str:
@@ -63,8 +89,9 @@ def _as_windows_1252(match: re.Match[str]) -> str:
 
 
 def read_json(path: Path) -> Json:
+    """NaN, and a number that overflows, are missing values."""
     try:
-        content = json.loads(read_text(path), parse_constant=lambda name: None)
+        content = _parse(path, partial(json.loads, parse_constant=lambda name: None, parse_float=to_number))
     except json.JSONDecodeError as error:
         raise BadFileError(path, f"it is not valid JSON: {error.msg} at line {error.lineno}") from error
     if not isinstance(content, dict):
@@ -74,9 +101,37 @@ def read_json(path: Path) -> Json:
 
 def read_toml(path: Path) -> Json:
     try:
-        return tomllib.loads(read_text(path))
+        return _parse(path, tomllib.loads)
     except tomllib.TOMLDecodeError as error:
         raise BadFileError(path, f"it is not valid TOML: {error}") from error
+
+
+def _parse(path: Path, loads: Callable[[str], Any]) -> Any:
+    """Refuses what would parse, or nearly, and then break whatever copies it or works with it."""
+    too_deep = BadFileError(path, f"it is nested over {MAX_DEPTH} deep")
+    too_long = BadFileError(path, "it holds a number with hundreds of digits")
+    text = read_text(path)
+    try:
+        content = loads(text)
+    except RecursionError as error:
+        raise too_deep from error
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError):
+        raise
+    except ValueError as error:
+        # Python's own limit on the digits of a whole number.
+        raise too_long from error
+
+    level = [content]
+    for _ in range(MAX_DEPTH + 1):
+        if any(isinstance(value, int) and abs(value) > sys.float_info.max for value in level):
+            raise too_long
+        containers = [
+            value.values() if isinstance(value, dict) else value for value in level if isinstance(value, dict | list)
+        ]
+        level = list(itertools.chain.from_iterable(containers))
+    if level:
+        raise too_deep
+    return content
 
 
 def to_number(value: object) -> float | None:

@@ -1,145 +1,146 @@
-"""The page of `dtidl compare`: the findings in words, each tract's profiles, and the methods."""
+"""What `dtidl compare` says, on its page and on the terminal: the findings, who is in the test, and how it was read."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage, special
 
-from dtidl_bids.base.types import Array, Json
-from dtidl_bids.derivatives.study import Study
-from dtidl_bids.reports import methods
-from dtidl_bids.reports.curves import Curve, panel
+from dtidl_bids.base.types import Json
+from dtidl_bids.inputs.cells import value_of
+from dtidl_bids.inputs.spreadsheets import few
+from dtidl_bids.reports import comparison_methods, comparison_plots, findings, methods
 from dtidl_bids.reports.pages import render
-from dtidl_bids.stats.design import Column
-from dtidl_bids.stats.groups import PERMUTATIONS, Tests
+from dtidl_bids.study.analysis import Analysis, GroupTest, ReferenceTest
+from dtidl_bids.study.joining import Entry
 from dtidl_bids.version import __version__
 
-ALPHA = 0.05
-NO_PROOF = "That is no proof that there is no difference."
+# With more groups than this, only totals are counted.
+MAX_COUNTED_GROUPS = 8
+MAX_LISTED_LEVELS = 30
 
 
-def page(content: Json, notes: list[str], command: str) -> str:
+def content_of(analysis: GroupTest | ReferenceTest) -> Json:
+    own = _of_tests(analysis) if isinstance(analysis, GroupTest) else _of_deviations(analysis)
+    groups = _groups(analysis)
+    return own | {
+        "warnings": analysis.warnings,
+        "readings": _readings(analysis),
+        "groups": list(groups),
+        "attrition": _attrition(analysis, groups),
+        "lacks": _lacks(analysis, groups),
+    }
+
+
+def page(content: Json, command: str) -> str:
     described = methods.cite(f"Statistics were worked out with dtidl-bids {__version__}. {content['methods']}")
-    return render("compare.html", **content | {"methods": described}, notes=notes, command=command)
+    return render("compare.html", **content | {"methods": described}, command=command)
 
 
-def of_tests(study: Study, tested: Column, covariates: list[Column], found: dict[str, Tests]) -> Json:
-    if tested.levels:
-        upper, labels = tested.values == 1, list(tested.levels)
-        way, unit = f"in {labels[1]} than in {labels[0]}", ""
-    else:
-        middle = np.median(tested.values)
-        upper = tested.values > middle if (tested.values > middle).any() else tested.values == middle
-        labels = [
-            f"{tested.name} up to {tested.values[~upper].max():g}",
-            f"{tested.name} from {tested.values[upper].min():g}",
-        ]
-        way, unit = f"where {tested.name} is higher", f" a unit of {tested.name}"
-    findings, sections = [], []
-    for name, tests in found.items():
-        hits, values = tests.p_fwe < ALPHA, study.measures[name]
-        for peak, where in _stretches(study, hits * np.sign(tests.t), np.abs(tests.t)):
-            size = (
-                f"{tests.effect[peak]:+.3g}{unit}, 95% interval {tests.ci_low[peak]:.3g} to {tests.ci_high[peak]:.3g}"
-            )
-            words = f"{_in_words(name)} is {_side(tests.t[peak])} {way} in {where}"
-            findings.append((tests.p[peak], f"{words} ({size}; corrected p = {tests.p_fwe[peak]:.2g})."))
-        curves = [_band(values[group], colour, of_people=False) for colour, group in enumerate((~upper, upper))]
-        panels = [
-            panel(tract, study.nodes[own], [curve.at(own) for curve in curves], hits[own])
-            for tract, own in _tracts(study)
-        ]
-        sections.append({"name": _in_words(name), "panels": panels, "found": bool(hits.any())})
-    count = sum(int(np.isfinite(tests.t).sum()) for tests in found.values())
-    sizes = " and ".join(f"{label} (n = {group.sum()})" for label, group in zip(labels, (~upper, upper), strict=True))
-    asked = f"compared {sizes}" if tested.levels else f"tested {tested.name} in {len(upper)} people"
-    return {
-        "title": f"Test of {tested.name}",
-        "findings": [words for _, words in sorted(findings)] or [f"Nothing differs after correction. {NO_PROOF}"],
-        "sections": sections,
-        "legend": labels,
-        "caption": "Lines are means and bands their 95% intervals, before any allowance for covariates.",
-        "methods": f"At each {_place(study)}, a linear model {asked}{_allowing(covariates)}; a missing value left that "
-        f"person out there alone. The family-wise error was held at {ALPHA:.0%}, two-sided, by {PERMUTATIONS:,} "
-        "permutations [winkler2014], over all tracts and nodes of a measure but not across measures "
-        f"({count:,} tests of {', '.join(found)}). Effects and their intervals are uncorrected, and overstate a peak "
-        "that was chosen for its size.",
+def lines(content: Json) -> Iterator[str]:
+    """For the terminal."""
+    for name, words in content["readings"].items():
+        yield f"{name} is read as {words}."
+    everyone, *left_out, tested = content["attrition"]
+    for step in left_out:
+        yield f"Left out: {_scans(step['scans'])} {step['reason']} ({step['names']})."
+    yield f"In the test: {tested['scans']} of {_scans(everyone['scans'])}, of {tested['people']} people."
+    if content["lacks"]:
+        yield "Scans that lack a tract: " + few([f"{lack['tract']} {lack['scans']}" for lack in content["lacks"]]) + "."
+    yield from content["notes"]
+    yield from content["findings"]
+    yield from (f"Whole tracts: {finding}" for finding in content["whole_tracts"])
+
+
+def _scans(count: int) -> str:
+    return f"{count} scan{'s' * (count != 1)}"
+
+
+def _of_tests(analysis: GroupTest) -> Json:
+    places = analysis.study.places
+    found = findings.of_tests(analysis, analysis.of_places, places)
+    whole = findings.of_tests(analysis, analysis.of_tracts, places.whole())
+    nothing = f"Nothing differs after correction. {findings.NO_PROOF}"
+    if whole:
+        nothing = "No single node differs after correction, but the mean of a whole tract does."
+    made = np.array([np.isfinite(tests.p) for own in analysis.of_places.values() for tests in own.values()])
+    untested = f"{(~made).sum():,} of {made.size:,} tests were not made: too few people have values that vary there."
+    return comparison_plots.of_tests(analysis) | {
+        "title": f"Test of {':'.join(column.name for column in analysis.asked)}",
+        "findings": found or [nothing],
+        "whole_tracts": whole or ["No tract's mean differs after correction."] * bool(analysis.of_tracts),
+        "notes": analysis.study.notes + [untested] * (not made.all()),
+        "methods": comparison_methods.of_tests(analysis),
     }
 
 
-def of_deviations(study: Study, label: str, reference: Array, covariates: list[Column], z: Array, p: Array) -> Json:
-    people, hits, findings, sections = np.array(study.people)[~reference], p < ALPHA, [], []
-    for number, (name, values) in enumerate(study.measures.items()):
-        for person, scores, chances, own_hits in zip(people, z[number], p[number], hits[number], strict=True):
-            for peak, where in _stretches(study, own_hits * np.sign(scores), np.abs(scores)):
-                size = f"z = {scores[peak]:.1f}; corrected p = {chances[peak]:.2g}"
-                findings.append(
-                    f"{person}: {_in_words(name)} is {_side(scores[peak])} than in the reference in {where} ({size})."
-                )
-        usual, others, panels = _band(values[reference], 0, of_people=True), values[~reference], []
-        for tract, own in _tracts(study):
-            flagged = hits[number][:, own].any(axis=1)
-            shown = np.flatnonzero(flagged | (len(people) <= 3))
-            lines = [Curve(others[row, own], 1, people[row]) for row in shown]
-            panels.append(panel(tract, study.nodes[own], [usual.at(own), *lines], hits[number][:, own].any(axis=0)))
-        sections.append({"name": _in_words(name), "panels": panels, "found": bool(hits[number].any())})
-    count = f"{hits.any(axis=(0, 2)).sum()} of {len(people)} depart from the reference after correction."
-    return {
-        "title": f"Each person against {label}",
-        "findings": [count, *sorted(findings)] if findings else [f"{count} {NO_PROOF}"],
-        "sections": sections,
-        "legend": [f"{label} (n = {reference.sum()})", "a person (point at the line for the name)"],
-        "caption": "The band is where 95% of people like the reference lie, before any allowance for covariates.",
-        "methods": f"At each {_place(study)}, each person was compared with the {reference.sum()} people of the "
-        f"reference ({label}){_allowing(covariates)}, by a t statistic that allows for its size [crawford2007], given "
-        f"as a normal score. The family-wise error within a person was held at about {ALPHA:.0%}: over tracts and "
-        "nodes by a Gumbel distribution of the largest deviation of each member of the reference from the others, and "
-        f"over the measures ({', '.join(study.measures)}) by Šidák's rule "
-        "for their effective number. The ends of tracts counted less. It is not corrected across people.",
+def _of_deviations(analysis: ReferenceTest) -> Json:
+    return comparison_plots.of_deviations(analysis) | {
+        "title": f"Each person against {analysis.label}",
+        "findings": findings.of_deviations(analysis),
+        "whole_tracts": [],
+        "notes": analysis.study.notes + findings.sensitivity(analysis),
+        "methods": comparison_methods.of_deviations(analysis),
     }
 
 
-def _in_words(measure: str) -> str:
-    """
-    >>> _in_words("dti_fa"), _in_words("dti_md_wlls_median"), _in_words("volume")
-    ('FA', 'MD (wlls, median)', 'volume')
-    """
-    if not (match := re.fullmatch(r"dti_(fa|md|ad|rd)(?:_(\w+))?", measure)):
-        return measure
-    return match[1].upper() + (f" ({match[2].replace('_', ', ')})" if match[2] else "")
+def _readings(analysis: Analysis) -> dict[str, str]:
+    readings = {}
+    for column in (*analysis.asked, *analysis.covariates):
+        remark = analysis.study.remarks[column.name]
+        if column.levels:
+            counts = analysis.study.people_by_level(column)
+            listed = [f"{label} ({count})" for label, count in zip(column.levels, counts, strict=True)]
+            shown = ", ".join(listed) if len(listed) <= MAX_LISTED_LEVELS else few(listed)
+            readings[column.name] = f"{len(listed)} categories{f', {remark}' * bool(remark)}: {shown}"
+        else:
+            shape = f", fitted by {column.shape}" * (column.curve_terms > 1)
+            span = f"from {column.values.min():g} to {column.values.max():g} {remark}".strip()
+            readings[column.name] = f"a number {span}{shape}"
+    return readings
 
 
-def _side(statistic: float) -> str:
-    return "lower" if statistic < 0 else "higher"
+def _groups(analysis: Analysis) -> dict[str, set[Entry]]:
+    """Everyone who is known to belong to each tested group, left out or not."""
+    study = analysis.study
+    column = analysis.grouping
+    groups = {}
+    for level, label in enumerate(column.levels if len(column.levels) <= MAX_COUNTED_GROUPS else ()):
+        value = value_of(study.cells(column.name)[int(np.argmax(column.values == level))])
+        groups[label] = {
+            entry for entry in (*study.scans, *study.left_out) if value_of(entry.row[column.name]) == value
+        }
+    return groups
 
 
-def _place(study: Study) -> str:
-    return "node" if len(set(study.nodes)) > 1 else "region"
+def _attrition(analysis: Analysis, groups: dict[str, set[Entry]]) -> list[Json]:
+    study = analysis.study
+    reasons: dict[str, list[Entry]] = {}
+    for entry in study.left_out:
+        reasons.setdefault(entry.reason, []).append(entry)
+    steps = {"In any of the tables": [*study.scans, *study.left_out], **reasons, "In the test": study.scans}
+    return [
+        {
+            "reason": reason,
+            "scans": len(entries),
+            "people": len({entry.person for entry in entries}),
+            "groups": [len(members.intersection(entries)) for members in groups.values()],
+            "names": few([entry.name for entry in entries]) if reason in reasons else "",
+        }
+        for reason, entries in steps.items()
+    ]
 
 
-def _allowing(covariates: list[Column]) -> str:
-    return f", allowing for {', '.join(column.described() for column in covariates)}" if covariates else ""
-
-
-def _tracts(study: Study) -> Iterator[tuple[str, Array]]:
-    return ((tract, np.flatnonzero(study.tracts == tract)) for tract in dict.fromkeys(study.tracts))
-
-
-def _stretches(study: Study, signs: Array, sizes: Array) -> Iterator[tuple[int, str]]:
-    """For each tract and sign of its findings: the place of the largest, and where they lie in words."""
-    for tract in dict.fromkeys(study.tracts[np.abs(signs) == 1]):
-        own = np.flatnonzero(study.tracts == tract)
-        for sign in (sign for sign in (-1, 1) if sign in signs[own]):
-            chosen = signs[own] == sign
-            peak, runs = own[chosen][sizes[own][chosen].argmax()], ndimage.find_objects(ndimage.label(chosen)[0])
-            spans = [" to ".join(map(str, dict.fromkeys(study.nodes[own][run][[0, -1]]))) for run in runs]
-            nodes = f" at nodes {', '.join(spans)}, most at" if chosen.sum() > 1 else " at node"
-            yield peak, tract + f"{nodes} {study.nodes[peak]}" * (len(own) > 1)
-
-
-def _band(values: Array, colour: int, of_people: bool) -> Curve:
-    known = np.ma.masked_invalid(values)
-    count, mean = known.count(axis=0).clip(1), known.mean(axis=0).filled(np.nan)
-    error = known.std(axis=0).filled(np.nan) * np.sqrt((1 + of_people * count) / (count - 1).clip(1))
-    return Curve(mean, colour, reach=special.stdtrit(count - 1, 0.975) * error)
+def _lacks(analysis: Analysis, groups: dict[str, set[Entry]]) -> list[Json]:
+    rows = []
+    for lack in sorted(analysis.lacks, key=lambda lack: -lack.scans.sum()):
+        entries = [analysis.study.scans[scan] for scan in np.flatnonzero(lack.scans)]
+        rows.append(
+            {
+                "tract": lack.tract,
+                "scans": len(entries),
+                "groups": [len(members.intersection(entries)) for members in groups.values()],
+                "p": f"{lack.p:.2g}",
+                "p_fwe": f"{lack.p_fwe:.2g}",
+                "names": few([entry.name for entry in entries]),
+            }
+        )
+    return rows

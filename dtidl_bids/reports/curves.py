@@ -9,6 +9,8 @@ from dtidl_bids.base.types import Array, Json
 
 # The plot's own box within the picture of 260 by 130.
 LEFT, RIGHT, TOP, BOTTOM = 50, 254, 6, 112
+# As many as the template has.
+COLOURS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +22,7 @@ class Curve:
     name: str = ""
     reach: Array | None = None
 
-    def at(self, places: Array) -> "Curve":
+    def at(self, places: Array | slice) -> "Curve":
         return replace(self, values=self.values[places], reach=None if self.reach is None else self.reach[places])
 
     @property
@@ -29,10 +31,15 @@ class Curve:
 
 
 def panel(
-    title: str, nodes: Array, curves: list[Curve], marked: Array, limits: tuple[float, float] | None = None
+    title: str,
+    nodes: Array,
+    curves: list[Curve],
+    marked: Array,
+    limits: tuple[float, float] | None = None,
+    zero: bool = False,
 ) -> Json:
-    """A region has a single node, and its curves stand side by side."""
-    every = np.array(limits) if limits else np.concatenate([curve.edges.ravel() for curve in curves])
+    """A region has a single node, and its curves stand side by side. With `zero`, a line is drawn there."""
+    every = np.array(limits) if limits else np.concatenate([[0] * zero, *(curve.edges.ravel() for curve in curves)])
     low, high = (float(end(every[np.isfinite(every)])) if np.isfinite(every).any() else 0.0 for end in (np.min, np.max))
     edges = np.linspace(LEFT, RIGHT, len(nodes) + 1)
 
@@ -41,18 +48,21 @@ def panel(
         return " ".join(f"{a:.0f},{b:.1f}" for a, b in zip(x, y, strict=True))
 
     drawn = []
+    slot = (RIGHT - LEFT) / (1 + max(curve.colour for curve in curves))
     for curve in curves:
         x = (edges[:-1] + edges[1:]) / 2
         if len(nodes) == 1:
-            curve, x = curve.at(np.zeros(2, dtype=int)), LEFT + 90 * curve.colour + np.array([25, 85])
+            curve = curve.at(np.zeros(2, dtype=int))
+            x = LEFT + slot * (curve.colour + np.array([0.2, 0.8]))
         runs, (lower, upper) = _runs(np.isfinite(curve.values)), curve.edges
         line = "".join(f"M{points(x[run], curve.values[run])}" for run in runs)
         band = "".join(f"M{points(x[run], lower[run])} {points(x[run][::-1], upper[run][::-1])}Z" for run in runs)
-        drawn.append({"line": line, "band": band, "colour": curve.colour, "name": curve.name})
+        drawn.append({"line": line, "band": band, "colour": curve.colour % COLOURS, "name": curve.name})
     return {
         "title": title,
         "curves": drawn,
         "marks": [(round(edges[run.start], 1), round(edges[run.stop] - edges[run.start], 1)) for run in _runs(marked)],
+        "zero": f"M{points(edges[[0, -1]], np.zeros(2))}" if zero else "",
         "values": [f"{value:.3g}" for value in (low, high)],
         "nodes": [nodes[0], nodes[-1]] if len(nodes) > 1 else [],
     }

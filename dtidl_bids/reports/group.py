@@ -22,7 +22,7 @@ TABLE_COLUMNS = {
 }
 
 
-def group_report(dataset: str, rows: list[Json], records: list[Json], profiles: Json) -> str:
+def group_report(dataset: str, rows: list[Json], records: list[Json], profiles: Json, selection: str = "") -> str:
     """`rows` hold each scan's name, subject, status, reasons, metrics, thumbnail, participant and review."""
     scans = [row | {"thumbnail": row["thumbnail"] and embedded(row["thumbnail"])} for row in rows]
     varying = [
@@ -45,5 +45,11 @@ def group_report(dataset: str, rows: list[Json], records: list[Json], profiles: 
     troubled = [row for row in rows if row["status"] in ("error", "missing")]
     counts = Counter(row["status"] for row in rows)
     return render(
-        "group.html", dataset=dataset, data=data, counts=counts, troubled=troubled, differences=differences(records)
+        "group.html",
+        dataset=dataset,
+        data=data,
+        counts=counts,
+        troubled=troubled,
+        differences=differences(records),
+        selection=selection,
     )

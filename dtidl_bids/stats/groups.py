@@ -1,73 +1,79 @@
-"""A linear model at each node, with the family-wise error held by permutation of the largest statistic.
+"""Every contrast of a model in every measure, corrected together."""
 
-What is shuffled is the tested column, less what the covariates explain (Smith's scheme in Winkler et al. 2014). Missing
-values then stay with their subjects, and all nodes see the same shuffle. nilearn's permuted_ols cannot take them.
-"""
-
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import stats
 
 from dtidl_bids.base.types import Array
-from dtidl_bids.stats.regression import MIN_FREEDOM, Regression
-
-PERMUTATIONS = 10000
-BATCH = 500
-MIN_IN_GROUP = 3
+from dtidl_bids.stats.flips import FLIPS, chance_of, draw_signs, weigh
+from dtidl_bids.stats.model import Contrast, Estimates, fit
+from dtidl_bids.stats.neighbours import Neighbours
+from dtidl_bids.stats.visits import People, visit_correlation
 
 
 @dataclass(frozen=True, eq=False)
-class Tests:
-    """By node. The interval is of 95%, uncorrected. All but `n` are NaN where too few subjects have a value."""
+class Corrected(Estimates):
+    """`p_fwe` and `p_fdr` are over the places and contrasts of one measure, `p_fwe_all` over the measures too."""
 
-    n: Array
-    effect: Array
-    ci_low: Array
-    ci_high: Array
-    t: Array
-    p: Array
     p_fwe: Array
+    p_fwe_all: Array
+    p_fdr: Array
+
+
+def run_tests(
+    measures: Mapping[str, Array],
+    contrasts: list[Contrast],
+    people: People,
+    neighbours: Neighbours,
+    signs: Array,
+    tfce: bool = False,
+) -> dict[str, dict[str, Corrected]]:
+    """By measure (scans, places) and contrast. The contrasts are of one model, and `signs` is (flips, people)."""
+    design = np.hstack([contrasts[0].nuisance, contrasts[0].tested])
+    fitted = {}
+    by_chance = {}
+    for name, values in measures.items():
+        correlation = visit_correlation(values, design, people)
+        by_chance[name] = np.full(len(signs), -np.inf)
+        for contrast in contrasts:
+            estimates, scores = fit(values, contrast, people, correlation)
+            evidence = weigh(scores, signs, neighbours, tfce)
+            fitted[name, contrast.name] = estimates, evidence.observed
+            by_chance[name] = np.maximum(by_chance[name], evidence.by_chance)
+    in_any_measure = np.max(list(by_chance.values()), axis=0)
+
+    found: dict[str, dict[str, Corrected]] = {name: {} for name in measures}
+    for name in measures:
+        discoveries = _false_discovery(np.array([fitted[name, contrast.name][0].p for contrast in contrasts]))
+        for contrast, p_fdr in zip(contrasts, discoveries, strict=True):
+            estimates, observed = fitted[name, contrast.name]
+            # TFCE lets a place borrow from its neighbours. Otherwise, correcting never makes a p smaller.
+            floor = 0 if tfce else estimates.p
+            p_fwe = np.maximum(chance_of(observed, by_chance[name]), floor)
+            p_fwe_all = np.maximum(chance_of(observed, in_any_measure), floor)
+            found[name][contrast.name] = Corrected(**vars(estimates), p_fwe=p_fwe, p_fwe_all=p_fwe_all, p_fdr=p_fdr)
+    return found
+
+
+def _false_discovery(p: Array) -> Array:
+    """Benjamini and Hochberg's (1995), over the tests that were made."""
+    adjusted = p.copy()
+    if (made := np.isfinite(p)).any():
+        adjusted[made] = stats.false_discovery_control(p[made])
+    return adjusted
 
 
 def fit_nodes(
-    values: Array, tested: Array, covariates: Array, rng: np.random.Generator, permutations: int = PERMUTATIONS
-) -> Tests:
-    """`values` is (subjects, nodes). `covariates` is (subjects, terms), and holds the constant."""
-    model = Regression.of(covariates, values)
-    own = Regression.of(covariates, np.where(model.seen, tested[:, None], np.nan))
-    freedom = model.freedom - 1
-    usable = (freedom >= MIN_FREEDOM) & (own.squares > 0) & (model.squares > 0)
-    if len(levels := np.unique(tested)) == 2:
-        usable &= np.all([model.seen[tested == level].sum(axis=0) >= MIN_IN_GROUP for level in levels], axis=0)
-    spread = np.where(usable, own.squares, np.nan)
-    effect = (own.residuals * model.residuals).sum(axis=0) / spread
-    error = np.sqrt(np.square(model.residuals - effect * own.residuals).sum(axis=0) / freedom.clip(1) / spread)
-    t, reach = effect / error.clip(1e-300), special.stdtrit(freedom.clip(1), 0.975) * error
-    p = 2 * special.stdtr(freedom.clip(1), -np.abs(t))
+    values: Array, tested: Array, covariates: Array, rng: np.random.Generator, flips: int = FLIPS
+) -> Corrected:
+    """The simplest study: a scan a person, one measure (scans, places), and two groups or a number as `tested`.
 
-    unexplained = Regression.of(covariates, tested[:, None]).residuals[:, 0]
-    shuffled = rng.permuted(np.tile(unexplained / unexplained.std(), (permutations, 1)), axis=1)
-    # The shuffles are worked in float32, and one that gives the groups back must count as a tie.
-    as_small = np.searchsorted(np.sort(_least_p(model, usable, shuffled)), p * 1.001, side="right")
-    p_fwe = np.where(usable, np.maximum((1 + as_small) / (1 + permutations), p), np.nan)
-    return Tests(model.seen.sum(axis=0), effect, effect - reach, effect + reach, t, p, p_fwe)
-
-
-def _least_p(model: Regression, usable: Array, shuffled: Array) -> Array:
-    """Of each shuffle. Nodes compete by p and not by t, or those with the fewest subjects would set the threshold."""
-    nodes = np.flatnonzero(usable)
-    if not len(nodes):
-        return np.ones(len(shuffled))
-    nodes = nodes[np.argsort(model.freedom[nodes], kind="stable")]
-    freedoms, starts = np.unique(model.freedom[nodes] - 1, return_index=True)
-    # Nodes that lack the same subjects share a basis.
-    _, first, pattern = np.unique(model.seen[:, nodes], axis=1, return_index=True, return_inverse=True)
-    seen, bases = model.seen[:, nodes[first]].astype(np.float32), model.basis[nodes[first]].T.astype(np.float32)
-    units, least = (model.residuals[:, nodes] / np.sqrt(model.squares[nodes])).astype(np.float32), []
-    for batch in np.array_split(shuffled.astype(np.float32), -(-len(shuffled) // BATCH)):
-        spread = np.square(batch) @ seen - sum(np.square(batch @ basis) for basis in bases)
-        shares = np.square(batch @ units) / np.where(spread > 1e-3, spread, np.inf)[:, pattern.ravel()]
-        largest = np.maximum.reduceat(shares, starts, axis=1).astype(float)
-        least.append(special.betainc(freedoms / 2, 0.5, (1 - largest).clip(0, 1)).min(axis=1))
-    return np.concatenate(least)
+    `covariates` is (scans, terms), and holds the constant.
+    """
+    groups = tested == tested.max() if len(np.unique(tested)) == 2 else np.zeros(len(tested))
+    contrast = Contrast("", tested[:, None], covariates, groups.astype(int))
+    people = People(np.arange(len(tested)))
+    signs = draw_signs(people.count, rng, flips)
+    return run_tests({"": values}, [contrast], people, Neighbours.none(values.shape[1]), signs)[""][""]

@@ -1,10 +1,11 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from dtidl_bids.cli import app
+from dtidl_bids.cli import app, tools
 from tests.support import cohorts, datasets
 from tests.support.browser import page_at
 
@@ -90,6 +91,46 @@ def test_bad_ratings_are_refused_and_left_alone(group, out, capsys, content, com
     assert group() == 65
     assert complaint in capsys.readouterr().err
     assert (out / "group_ratings.tsv").read_text() == content
+
+
+def test_asymmetries_can_be_tested_and_how_nodes_were_placed_is_carried_along(group, out):
+    for number, path in enumerate(sorted(out.glob("sub-*/dwi/*profiles_tractography.csv"))):
+        own = pd.read_csv(path).drop(columns="tracked", errors="ignore")
+        own["dti_fa"] = np.where(own.tractID == "Left Corticospinal", 0.4 + 0.2 * (number % 2) + number / 1000, 0.4)
+        (own.assign(tracked=0.5) if number else own).to_csv(path, index=False)
+    (out / ".partial-0123abcd-nodes.csv").touch()
+    assert group() == 0
+    assert not list(out.glob(".partial-*"))
+    assert list(pd.read_csv(out / "nodes.csv").groupby("subjectID").tracked.count() > 0) == [False] + [True] * 7
+
+    paired = out / "group_asymmetry_nodes.csv"
+    assert tools.main(["compare", str(paired), str(out / "subjects.csv"), str(out / "found"), "--test", "group"]) == 0
+    found = pd.read_csv(out / "found/tract_tests.tsv", sep="\t").query("p < 0.001")
+    assert found[["measure", "tractID"]].values.tolist() == [["dti_fa_asymmetry", "Corticospinal"]]
+    assert found.effect.item() == pytest.approx(0.2, abs=0.002)
+    regions = pd.read_csv(out / "regions.csv").query("subjectID == 0").set_index("region").dti_md_mean
+    left, right = regions["Left Corticospinal"], regions["Right Corticospinal"]
+    index = pd.read_csv(out / "group_asymmetry_regions.csv").query("subjectID == 0 and region == 'Corticospinal'")
+    assert index.dti_md_mean_asymmetry.item() == pytest.approx((left - right) / (left + right), abs=1e-6)
+
+
+def test_visits_come_with_their_years_and_choosing_one_says_what_it_overwrites(demo, bids, out, capsys):
+    cohorts.multiply(demo[0] / "derivatives", "demo", out, [{}] * 2, sessions=("a", "b"))
+    write_participants(bids)
+    (bids / "sub-0001").mkdir()
+    (bids / "sub-0001/sub-0001_sessions.tsv").write_text("session_id\tacq_time\nses-a\t2020-01-01\nses-b\t2024-01-01")
+    assert app.main([str(bids), str(out), "group"]) == 0
+    subjects = pd.read_csv(out / "subjects.csv", dtype=str, keep_default_na=False)
+    assert subjects[["subjectID", "sessionID", "group", "years"]].values.tolist() == [
+        ["0000", "a", "a", ""],
+        ["0000", "b", "a", ""],
+        ["0001", "a", "b", "0.0000"],
+        ["0001", "b", "b", "4.0000"],
+    ]
+    assert "overwritten" not in capsys.readouterr().out
+    assert app.main([str(bids), str(out), "group", "--session-label", "a"]) == 0
+    assert "overwritten with only the sessions a, and lose 2 scans" in capsys.readouterr().out
+    assert "hold only the sessions a" in (out / "group_dwi.html").read_text()
 
 
 def test_there_must_be_results(bids, out):
