@@ -70,7 +70,7 @@ def _as_if_flipped(observed: Array, scores: Scores) -> Array:
     """Takes the study's own scores (places, terms) to the flips' scale, at the same p.
 
     Residuals lie in fewer dimensions than there are people, and flipped ones do not. And where groups differ in
-    variance, the study's scores have heavier tails than the flips'. Its squares follow F, and theirs a beta distribution.
+    variance, the study's scores have heavier tails than the flips'. Its squares follow F, and theirs a beta law.
     """
     terms = observed.shape[1]
     squares = np.square(observed).sum(axis=1).clip(1e-30)
