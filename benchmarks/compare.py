@@ -206,7 +206,7 @@ def scale():
     with scratch() as folder:
         write_large_study(folder)
         began = time.perf_counter()
-        words = "compare nodes.csv subjects.csv out --test group --covariates age site".split()
+        words = ["compare", "nodes.csv", "subjects.csv", "out", "--test", "group", "--covariates", "age", "site"]
         _, status, usage = os.wait4(subprocess.Popen([DTIDL, *words], cwd=folder, stdout=subprocess.DEVNULL).pid, 0)
         header("2,000 people, 20 sites, 3,900 nodes, 4 measures: exit status", "seconds", "peak GB")
         row(status, f"{time.perf_counter() - began:.0f}", f"{usage.ru_maxrss / 1e6:.2f}")
