@@ -117,23 +117,24 @@ def _fit_block(values: Array, contrast: Contrast, people: People, correlation: f
     groups = contrast.groups[people.first_scans]
     wald, looseness, covariance = _wald(observed, errors, weights, leverage, groups)
     usable &= np.isfinite(wald)
-    estimates = _estimates(
-        seen.sum(axis=1), observed, np.where(usable, wald, np.nan), looseness, covariance, geometry.to_effect[pattern]
-    )
+    wald[~usable] = np.nan
+    estimates = _estimates(seen.sum(axis=1), observed, wald, looseness, covariance, geometry.to_effect[pattern])
 
-    null_leverage = geometry.null_leverage[pattern]
-    of_people = _parts(null_residuals, tested, null_leverage, people)
-    # Everyone who takes part tells as much of the variance, however much they weigh.
+    # Everyone who takes part tells as much of a variance, however much they weigh.
     softened = (weights + SLIGHT_WEIGHT * weights.mean(axis=1, keepdims=True)).clip(1e-300)
     taking_part = weights / softened  # (places, people), near 0 or 1
-    variance = (np.square(of_people).sum(axis=2) / softened).sum(axis=1) / taking_part.sum(axis=1).clip(1e-300)
+    null_leverage = geometry.null_leverage[pattern]
+    null_squares = np.square(_parts(null_residuals, tested, null_leverage, people)).sum(axis=2) / softened
+    pooled = null_squares.sum(axis=1) / taking_part.sum(axis=1).clip(1e-300)
+    variances = _group_variances(np.square(errors).sum(axis=2) / softened, taking_part, groups)
+    without_effect = residuals + _as_noise(observed, tested, variances[:, people.of_scan])
     return estimates, Scores(
         observed=observed * usable[:, None],
-        of_people=of_people * usable[:, None, None],
-        variance=np.where(usable, variance, np.nan),
+        of_people=_parts(without_effect, tested, null_leverage, people) * usable[:, None, None],
+        variance=np.where(usable, pooled, np.nan),
         people=taking_part.sum(axis=1),
         freedom=(taking_part * (1 - null_leverage)).sum(axis=1),
-        evenness=_evenness(np.square(errors).sum(axis=2) / softened, taking_part, weights, groups),
+        evenness=_evenness(variances, taking_part, weights),
     )
 
 
@@ -208,14 +209,30 @@ def _estimates(n: Array, observed: Array, wald: Array, looseness: Array, covaria
     return Estimates(n, effect, effect - reach, effect + reach, effect / error.clip(1e-300), f, p)
 
 
-def _evenness(squares: Array, taking_part: Array, weights: Array, groups: Array) -> Array:
+def _group_variances(squares: Array, taking_part: Array, groups: Array) -> Array:
+    """(places, people): the variance of each one's group, relative to that of everyone."""
+    members = (groups[:, None] == np.unique(groups)).astype(float)  # (people, groups)
+    variances = (squares @ members) / (taking_part @ members).clip(NEGLIGIBLE)
+    overall = squares.sum(axis=1, keepdims=True) / taking_part.sum(axis=1, keepdims=True).clip(NEGLIGIBLE)
+    return (variances / overall.clip(1e-300)).clip(1e-6) @ members.T
+
+
+def _as_noise(observed: Array, tested: Array, variances: Array) -> Array:
+    """(places, scans): the likeliest noise to give the observed effect, which lies most where `variances` do.
+
+    Spread as by least squares, too little would stay with a small and noisy group, and its flips would fall short.
+    """
+    weighted = variances[..., None] * tested
+    gram = tested.swapaxes(1, 2) @ weighted + 1e-12 * np.eye(tested.shape[2])
+    return (weighted @ np.linalg.solve(gram, observed[..., None]))[..., 0]
+
+
+def _evenness(variances: Array, taking_part: Array, weights: Array) -> Array:
     """The contrast's own variance over that of the groups which decide the pooled one, and at most 1.
 
     Where one of two equal groups has all the variance it is a half, as Welch's degrees of freedom are.
     """
-    members = (groups[:, None] == np.unique(groups)).astype(float)  # (people, groups)
-    sums = squares @ members
-    variances = sums / (taking_part @ members).clip(1e-300)
-    of_contrast = (variances * (weights @ members)).sum(axis=1) / weights.sum(axis=1).clip(1e-300)
-    deciding = (variances * sums).sum(axis=1) / sums.sum(axis=1).clip(1e-300)
+    of_contrast = (weights * variances).sum(axis=1) / weights.sum(axis=1).clip(1e-300)
+    parts = taking_part * variances
+    deciding = (parts * variances).sum(axis=1) / parts.sum(axis=1).clip(1e-300)
     return (of_contrast / deciding.clip(1e-300)).clip(0, 1)

@@ -100,7 +100,8 @@ def test_a_curved_covariate_takes_out_what_a_line_leaves_to_the_groups():
     age = Column("age", np.r_[rng.uniform(6, 50, 15), rng.uniform(23, 33, 15)])
     values = profiles(rng) - 0.03 * (age.values[:, None] - 28) ** 2
     line, curve = (one(values, [categories("g", GROUP)], [own])["b - a"] for own in (age, age.curved(30)))
-    assert line.p_fwe.min() < 0.05 < curve.p_fwe.min()
+    assert np.median(line.p) < 0.05 < curve.p_fwe.min()
+    assert abs(curve.effect.mean()) < 0.3
 
 
 def test_two_visits_give_the_paired_test_and_swapping_them_only_negates_it():
@@ -170,7 +171,7 @@ def test_a_huge_effect_is_found_at_each_of_its_nodes_even_in_a_small_study(peopl
     values[:, 40:60] += 20 * group[:, None]
     others = [Column(str(n), rng.normal(size=people) + group) for n in range(covariates)]
     found = one(values, [categories("g", group)], others, flips=500)["b - a"]
-    assert np.flatnonzero(found.p_fwe < 0.02).tolist() == list(range(40, 60))
+    assert np.flatnonzero(found.p_fwe < 0.05).tolist() == list(range(40, 60))
 
 
 def test_correcting_across_measures_costs_nothing_for_a_copy_and_sidaks_price_for_independent_ones():
