@@ -20,6 +20,7 @@ from dtidl_bids.stats.design import Column, questions
 from dtidl_bids.stats.flips import draw_signs
 from dtidl_bids.stats.groups import run_tests
 from dtidl_bids.stats.neighbours import Neighbours
+from dtidl_bids.stats.profiles import Places
 from dtidl_bids.stats.searches import deviations
 from dtidl_bids.stats.visits import People
 from dtidl_bids.study.joining import read_study
@@ -88,6 +89,30 @@ def corrections():
     header(f"{STUDIES} studies", "something false is found", "the fall is")
     for name, shares in rates.items():
         row(name, *(f"{np.mean(share):.1%}" for share in shares))
+
+
+def small():
+    """Simulated smooth profiles of one tract, with nothing to find."""
+    rng = np.random.default_rng(0)
+    line = Places(np.zeros(100), np.arange(100)).neighbours()
+    header(
+        "people",
+        "the first vary so many times as much",
+        "1,000 studies that find anything",
+        "by a pooled t with Bonferroni",
+    )
+    for first, second, ratio in ((5, 5, 1), (12, 12, 3), (10, 38, 3), (6, 30, 3), (4, 30, 3)):
+        group = np.repeat([0, 1], [first, second])
+        people = People(np.arange(len(group)))
+        hits = []
+        for _ in range(1000):
+            values = ndimage.gaussian_filter1d(rng.normal(size=(len(group), 100)), 2, mode="wrap")
+            values[:first] *= ratio
+            pooled = stats.ttest_ind(values[:first], values[first:]).pvalue * 100
+            hits.append(
+                [p.min() < 0.05 for p in (analyse(values, [groups_of(group)], people, line, rng).p_fwe, pooled)]
+            )
+        row(f"{first} against {second}", ratio, *(f"{share:.1%}" for share in np.mean(hits, axis=0)))
 
 
 def visits():
@@ -213,4 +238,4 @@ def scale():
 
 
 if __name__ == "__main__":
-    run_parts(finding, designs, corrections, visits, patients, retest, scale)
+    run_parts(finding, designs, corrections, small, visits, patients, retest, scale)

@@ -48,6 +48,8 @@ def lines(content: Json) -> Iterator[str]:
     yield from content["notes"]
     yield from content["findings"]
     yield from (f"Whole tracts: {finding}" for finding in content["whole_tracts"])
+    yield from content["sensitivity"][:1]
+    yield from (f"  {change}" for change in content["sensitivity"][1:])
 
 
 def _scans(count: int) -> str:
@@ -67,6 +69,7 @@ def _of_tests(analysis: GroupTest) -> Json:
         "title": f"Test of {':'.join(column.name for column in analysis.asked)}",
         "findings": found or [nothing],
         "whole_tracts": whole or ["No tract's mean differs after correction."] * bool(analysis.of_tracts),
+        "sensitivity": [],
         "notes": analysis.study.notes + [untested] * (not made.all()),
         "methods": comparison_methods.of_tests(analysis),
     }
@@ -77,7 +80,8 @@ def _of_deviations(analysis: ReferenceTest) -> Json:
         "title": f"Each person against {analysis.label}",
         "findings": findings.of_deviations(analysis),
         "whole_tracts": [],
-        "notes": analysis.study.notes + findings.sensitivity(analysis),
+        "notes": analysis.study.notes,
+        "sensitivity": findings.sensitivity(analysis),
         "methods": comparison_methods.of_deviations(analysis),
     }
 

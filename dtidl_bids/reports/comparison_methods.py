@@ -26,12 +26,14 @@ def of_tests(analysis: GroupTest) -> str:
     count = sum(int(np.isfinite(tests.p).sum()) for own in analysis.of_places.values() for tests in own.values())
     over = f"over all {_place(analysis)}s and contrasts of a measure ({count:,} tests of {_measures(analysis)})"
     statistic = "its threshold-free cluster enhancement [smith2009]" if analysis.correction == "tfce" else "it"
-    smoothed = f" (and, from {SMOOTHING_FREEDOM} degrees of freedom, over neighbouring nodes [nichols2002])"
+    first = analysis.questions[0].name
+    correlations = [f"{own[first].correlation:.2f} ({in_words(name)})" for name, own in analysis.of_places.items()]
+    smoothed = f" and, given {SMOOTHING_FREEDOM} degrees of freedom, over neighbouring nodes [nichols2002]"
     steadied = "a variance pooled over people" + smoothed * study.places.are_profiles
     sentences = [
         f"At each {_place(analysis)}, a linear model tested {asked} in {scans}{study.people.count} people"
         f"{_allowing(analysis)}; a missing value left that scan out there alone.",
-        "Visits were weighted as by a random intercept for each person, with one correlation for each measure."
+        f"Visits were weighted as by a random intercept for each person, at a correlation of {few(correlations)}."
         * study.people.have_visits,
         "Standard errors were heteroscedasticity-consistent"
         + ", clustered by person [guillaume2014]" * study.people.have_visits

@@ -163,7 +163,7 @@ def _departure(analysis: ReferenceTest, findings: list[Finding]) -> str:
 
 
 def sensitivity(analysis: ReferenceTest) -> list[str]:
-    """How large a change this reference could have found."""
+    """How large a change this reference could have found: an opening, and then a line for each kind."""
     places = {
         "stretch": f"over {3 * STRETCH:.0%} of a tract's length",
         "tract": "in a whole tract, whatever the others do",
@@ -182,4 +182,4 @@ def sensitivity(analysis: ReferenceTest) -> list[str]:
             )
             sentences.append(f"{sizes}, {places[search]}")
     opening = f"In a typical tract, this reference finds these {POWER:.0%} of the time, and smaller changes less often"
-    return [f"{opening}: {'; '.join(sentences)}."] if sentences else []
+    return [f"{opening}:", *sentences] if sentences else []

@@ -20,6 +20,8 @@ class Corrected(Estimates):
     p_fwe: Array
     p_fwe_all: Array
     p_fdr: Array
+    # Between a person's visits, by which they were weighted.
+    correlation: float
 
 
 def run_tests(
@@ -34,11 +36,11 @@ def run_tests(
     design = np.hstack([contrasts[0].nuisance, contrasts[0].tested])
     fitted = {}
     by_chance = {}
+    correlations = {name: visit_correlation(values, design, people) for name, values in measures.items()}
     for name, values in measures.items():
-        correlation = visit_correlation(values, design, people)
         by_chance[name] = np.full(len(signs), -np.inf)
         for contrast in contrasts:
-            estimates, scores = fit(values, contrast, people, correlation)
+            estimates, scores = fit(values, contrast, people, correlations[name])
             evidence = weigh(scores, signs, neighbours, tfce)
             fitted[name, contrast.name] = estimates, evidence.observed
             by_chance[name] = np.maximum(by_chance[name], evidence.by_chance)
@@ -53,7 +55,9 @@ def run_tests(
             floor = 0 if tfce else estimates.p
             p_fwe = np.maximum(chance_of(observed, by_chance[name]), floor)
             p_fwe_all = np.maximum(chance_of(observed, in_any_measure), floor)
-            found[name][contrast.name] = Corrected(**vars(estimates), p_fwe=p_fwe, p_fwe_all=p_fwe_all, p_fdr=p_fdr)
+            found[name][contrast.name] = Corrected(
+                **vars(estimates), p_fwe=p_fwe, p_fwe_all=p_fwe_all, p_fdr=p_fdr, correlation=correlations[name]
+            )
     return found
 
 

@@ -24,7 +24,7 @@ from dtidl_bids.study.request import Request
 # The share of the tested column's variance that the covariates may explain.
 CONFOUNDED = 0.9
 ENTANGLED = 0.5
-# Four people who varied three times as much as 30 others gave a false finding in 9% of simulated studies.
+# Below this, a group that varies far more than a large one gives too many false findings: see docs/benchmarks.md.
 SMALL_GROUP = 6
 
 # By measure and contrast.
