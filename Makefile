@@ -27,7 +27,7 @@ lint: $(INSTALLED)
 
 # Needs the real scans: see docs/benchmarks.md.
 accuracy: $(INSTALLED)
-	for name in study voxel_size few_directions held_out known_truth unringing corrections anatomy tracts compare promise cohort; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in study voxel_size few_directions held_out known_truth unringing corrections anatomy registration tracts patients compare promise cohort; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 # Needs the real scans and MRtrix, and a quiet machine.
 bench: $(INSTALLED)

@@ -14,6 +14,7 @@ from dtidl_bids.derivatives.cohort import MAKING
 from dtidl_bids.derivatives.columns import write_columns
 from dtidl_bids.derivatives.ratings import RATINGS_FILE, read_ratings
 from dtidl_bids.derivatives.records import Record, read_records, recorded_subjects
+from dtidl_bids.derivatives.sidecars import write_bidsignore
 from dtidl_bids.inputs.participants import Participants, read_participants
 from dtidl_bids.inputs.people import Visit
 from dtidl_bids.inputs.spreadsheets import few
@@ -72,6 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
         terminal.print(f"{len(records)} scans of {len(done)} subjects would be brought together in {output}")
         return 0
 
+    write_bidsignore(output)
     for name in WRITTEN:
         remove_drafts(output / name)
     facts = [record.facts() for record in records]

@@ -30,7 +30,7 @@ def tidy(cells: list[str], delimiter: str = "\t") -> tuple[list[str], str]:
     >>> tidy(["Patient", "NULL", "patient ", "1", "1.0"])
     (['Patient', '', 'Patient', '1', '1'], '')
     """
-    cells = [unicodedata.normalize("NFC", " ".join(cell.split())) for cell in cells]
+    cells = [plain_text(cell) for cell in cells]
     # Beside a plus, a minus is a test's result.
     kept = "-" if "+" in cells else None
     cells = ["" if cell != kept and NO_VALUE.fullmatch(cell) else cell for cell in cells]
@@ -39,11 +39,16 @@ def tidy(cells: list[str], delimiter: str = "\t") -> tuple[list[str], str]:
     return [spelt.setdefault(value_of(cell), cell) for cell in cells], guessed
 
 
+def plain_text(cell: str) -> str:
+    """With single spaces, and one code for each letter, whichever system typed it."""
+    return " ".join(unicodedata.normalize("NFKC", cell).split())
+
+
 def value_of(cell: str) -> object:
     """Equal for cells that mean the same."""
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", cell):
         return Decimal(cell)
-    return cell.casefold()
+    return cell.casefold().rstrip(".")
 
 
 def _with_decimal_points(cells: list[str], delimiter: str) -> tuple[list[str], str]:

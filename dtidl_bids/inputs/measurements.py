@@ -149,7 +149,7 @@ def _distinct(path: Path, table: pd.DataFrame, names: list[str]) -> tuple[list[t
         raise BadFileError(
             path, f'the row with {broken.splitlines()[0][:40]!r} opens a quote (") that it does not close'
         )
-    return [tuple(" ".join(cell.split()) for cell in ids) for ids in zip(*columns, strict=True)], of_row
+    return [tuple(map(cells.plain_text, ids)) for ids in zip(*columns, strict=True)], of_row
 
 
 def _numbered(distinct: list[tuple[str, ...]], of_row: Array, known: dict[tuple[str, ...], int]) -> Array:

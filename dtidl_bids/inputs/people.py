@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dtidl_bids.base.errors import BadFileError
-from dtidl_bids.inputs.cells import tidy
+from dtidl_bids.inputs.cells import plain_text, tidy
 from dtidl_bids.inputs.spreadsheets import Row, is_summary, plain_heading, read_sheet
 
 SUBJECT_KEYS = ("subjectid", "subject_id", "participant_id", "subject")
@@ -60,9 +60,7 @@ class Roster:
 def read_people(path: Path, subjects: Collection[str] = (), subject: str = "") -> Roster:
     """A row a person or a row a visit. `subjects` are known to be people. A table of sessions is of one `subject`."""
     sheet = read_sheet(path, *(SESSION_KEYS if subject else SUBJECT_KEYS))
-    rows = sheet.rows
-    if not subject:
-        rows = {line: row for line, row in rows.items() if _is_person(path, line, row[sheet.key], subjects)}
+    rows = {line: row for line, row in sheet.rows.items() if _is_named(path, line, row[sheet.key], subjects)}
     names = [subject or row.pop(sheet.key) for row in rows.values()]
     headings = {plain_heading(name): name for row in rows.values() for name in row}
     if key := next((headings[key] for key in SESSION_KEYS if key in headings), None):
@@ -91,9 +89,9 @@ def tidy_columns(rows: list[Row], delimiter: str = "\t") -> dict[str, str]:
     return {name: words for name, words in guessed.items() if words}
 
 
-def _is_person(path: Path, line: int, name: str, subjects: Collection[str]) -> bool:
+def _is_named(path: Path, line: int, name: str, subjects: Collection[str]) -> bool:
     if not name:
-        raise BadFileError(path, f"line {line} names no subject")
+        raise BadFileError(path, f"line {line} has no ID")
     if is_summary(name) and name not in subjects:
         warn_of_no_participant(path, name)
         return False
@@ -110,7 +108,7 @@ def plain_id(name: str) -> str:
     >>> plain_id("sub-007"), plain_id("7.0"), plain_id("ses-Pre")
     ('7', '7', 'pre')
     """
-    return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", _label(name).casefold())
+    return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", _label(plain_text(name)).casefold())
 
 
 def _label(name: str) -> str:

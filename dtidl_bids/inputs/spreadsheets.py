@@ -11,6 +11,7 @@ from dtidl_bids.base.errors import BadFileError
 from dtidl_bids.inputs.text import read_text
 
 MISSING = ("", "n/a", "N/A", "NA", "NaN")
+SPELT = {"subjectid": "subjectID or participant_id", "sessionid": "session_id"}
 
 Row = dict[str, str]
 
@@ -76,7 +77,7 @@ def find_header(path: Path, lines: list[str], keys: tuple[str, ...]) -> tuple[in
             header = [cell.strip() for cell in cells]
             if set(keys) & set(map(plain_heading, header)):
                 return number, delimiter, header
-    raise BadFileError(path, f"it has no {keys[0].replace('subjectid', 'subjectID')} column")
+    raise BadFileError(path, f"it has no {SPELT.get(keys[0], keys[0])} column")
 
 
 def plain_heading(heading: str) -> str:

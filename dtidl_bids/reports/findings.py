@@ -174,7 +174,7 @@ def sensitivity(analysis: ReferenceTest) -> list[str]:
     sentences = []
     for search, changes in analysis.found.detectable.items():
         if search == "any":
-            sizes = "; ".join(f"{in_words(name)} by {change:.2g}" for name, change in changes.items())
+            sizes = "; ".join(f"{in_words(name)} by {change:.2g}" for name, change in changes.items() if change > 0)
             sentences.append(f"a change {places[search]}, either way: {sizes}")
         elif search in places:
             sizes = " with ".join(

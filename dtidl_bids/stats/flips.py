@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from dtidl_bids.base.types import Array
-from dtidl_bids.stats.model import Scores
 from dtidl_bids.stats.neighbours import Neighbours
 from dtidl_bids.stats.regression import blocks
+from dtidl_bids.stats.scores import Scores
 from dtidl_bids.stats.tfce import enhance
 
 FLIPS = 10000
@@ -74,14 +74,12 @@ def _as_if_flipped(observed: Array, scores: Scores) -> Array:
     """
     terms = observed.shape[1]
     squares = np.square(observed).sum(axis=1).clip(1e-30)
-    # One place alone tells it too roughly.
-    evenness = np.median(scores.evenness[np.isfinite(scores.variance)])
     freedom = scores.freedom.clip(terms + 1)
     explained = (squares / freedom).clip(0, 1 - 1e-9)
     f = explained / (1 - explained) * (freedom - terms) / terms
-    p = special.fdtrc(terms, (evenness * (freedom - terms)).clip(1), f)
+    p = special.fdtrc(terms, (scores.evenness * (freedom - terms)).clip(1), f)
 
-    people = (evenness * scores.people).clip(terms + 1)
+    people = (scores.evenness * scores.people).clip(terms + 1)
     mapped = people * (1 - special.betaincinv((people - terms) / 2, terms / 2, p.clip(1e-300)))
     return observed * np.sqrt(mapped / squares)[:, None]
 
@@ -95,7 +93,7 @@ def _heights(sums: Array) -> Array:
 
 
 def chance_of(observed: Array, by_chance: Array) -> Array:
-    """The share of flips, and the study itself, whose largest is as large."""
+    """The share of the draws, counting the study itself as one, that are as large."""
     # Flips are worked in float32, and one that gives the study back must count as a tie.
     as_large = len(by_chance) - np.searchsorted(np.sort(by_chance), observed - 1e-4)
     return np.where(np.isnan(observed), np.nan, (1 + as_large) / (1 + len(by_chance)))

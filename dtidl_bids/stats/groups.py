@@ -8,8 +8,10 @@ from scipy import stats
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.stats.flips import FLIPS, chance_of, draw_signs, weigh
-from dtidl_bids.stats.model import Contrast, Estimates, fit
+from dtidl_bids.stats.model import Contrast, Estimates, estimate, solutions
 from dtidl_bids.stats.neighbours import Neighbours
+from dtidl_bids.stats.regression import sample_of
+from dtidl_bids.stats.scores import Scores, group_variances, score
 from dtidl_bids.stats.visits import People, visit_correlation
 
 
@@ -33,7 +35,7 @@ def run_tests(
     tfce: bool = False,
 ) -> dict[str, dict[str, Corrected]]:
     """By measure (scans, places) and contrast. The contrasts are of one model, and `signs` is (flips, people)."""
-    design = np.hstack([contrasts[0].nuisance, contrasts[0].tested])
+    design = np.hstack([contrasts[0].nuisance, contrasts[0].tested / np.abs(contrasts[0].tested).max()])
     fitted = {}
     by_chance = {}
     correlations = {name: visit_correlation(values, design, people) for name, values in measures.items()}
@@ -59,6 +61,25 @@ def run_tests(
                 **vars(estimates), p_fwe=p_fwe, p_fwe_all=p_fwe_all, p_fdr=p_fdr, correlation=correlations[name]
             )
     return found
+
+
+def fit(values: Array, contrast: Contrast, people: People, correlation: float) -> tuple[Estimates, Scores]:
+    """`values` is (scans, places), and `correlation` that between a person's visits."""
+    variances = group_variances(part for _, part in solutions(sample_of(values), contrast, people, correlation))
+    estimates: dict[str, Array] = {}
+    scores: dict[str, Array] = {}
+    for block, solution in solutions(values, contrast, people, correlation):
+        own = estimate(solution)
+        _fill(estimates, block, vars(own), values.shape[1])
+        _fill(scores, block, vars(score(solution, variances, np.isfinite(own.p))), values.shape[1])
+    return Estimates(**estimates), Scores(**scores)
+
+
+def _fill(whole: dict[str, Array], block: slice, parts: dict[str, Array], places: int) -> None:
+    for name, part in parts.items():
+        if name not in whole:
+            whole[name] = np.empty((places, *part.shape[1:]), part.dtype)
+        whole[name][block] = part
 
 
 def _false_discovery(p: Array) -> Array:

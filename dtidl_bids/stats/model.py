@@ -5,6 +5,7 @@ variances may differ by group, by site or along a number, and visits may be corr
 are Johansen's (1980). For plain groups this is exactly Welch's t test or ANOVA, and for two visits the paired t test.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,82 +60,73 @@ class Estimates:
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
-    """What sign flips work on. They are zero, and `variance` is NaN, at a place that is not tested."""
+class Solution:
+    """The fit at a block of places. Residuals are those of scans whose visits were made independent."""
 
-    observed: Array  # (places, terms)
-    of_people: Array  # (places, people, terms): each one's part of that, were there no effect
-    variance: Array  # (places,): of one term of `observed`, pooled over the people
-    people: Array  # (places,): about how many take part
-    freedom: Array  # (places,): that, less what fitting the nuisance took
-    evenness: Array  # (places,): the share of both that counts where some groups vary more than others
+    n: Array  # (places,)
+    usable: Array  # (places,)
+    tested: Array  # (places, scans, terms), orthonormal, and orthogonal to the nuisance
+    observed: Array  # (places, terms): the effect, in that basis
+    to_effect: Array  # (places,): from its first term to the contrast's units
+    residuals: Array  # (places, scans)
+    null_residuals: Array  # (places, scans): of the nuisance alone
+    weights: Array  # (places, people): each one's share of the contrast
+    leverage: Array  # (places, people)
+    null_leverage: Array  # (places, people)
+    people: People
+    groups: Array  # (people,)
+
+    def parts(self, residuals: Array, leverage: Array) -> Array:
+        """(places, people, terms): each person's part in the contrast, restored to its size before fitting."""
+        restoring = (leverage < FULL_LEVERAGE) / np.sqrt(1 - leverage.clip(0, FULL_LEVERAGE))
+        return self.people.sums(residuals[..., None] * self.tested) * restoring[..., None]
 
 
 @dataclass(frozen=True, eq=False)
 class _Geometry:
-    """All that depends only on which scans have a value, by pattern of those."""
+    """All that depends only on which scans have a value, by pattern of those. See `Solution`."""
 
     nuisance: Array  # (patterns, scans, terms), orthonormal
-    tested: Array  # (patterns, scans, terms), orthonormal, and orthogonal to the nuisance
-    to_effect: Array  # (patterns,): from the first coordinate in `tested` to the contrast's units
-    weights: Array  # (patterns, people): each one's share of the contrast
-    null_leverage: Array  # (patterns, people)
-    leverage: Array  # (patterns, people)
-    testable: Array  # (patterns,)
+    tested: Array
+    to_effect: Array
+    weights: Array
+    null_leverage: Array
+    leverage: Array
+    testable: Array
 
 
-def fit(values: Array, contrast: Contrast, people: People, correlation: float = 0.0) -> tuple[Estimates, Scores]:
-    """`values` is (scans, places), and `correlation` that between a person's visits."""
-    places = values.shape[1]
+def solutions(
+    values: Array, contrast: Contrast, people: People, correlation: float
+) -> Iterator[tuple[slice, Solution]]:
+    """Block by block of the places of `values` (scans, places). `correlation` is that between a person's visits."""
     terms = contrast.tested.shape[1]
-    estimates = Estimates(np.zeros(places, int), *np.empty((6, places)))
-    scores = Scores(
-        np.empty((places, terms)), np.empty((places, people.count, terms), np.float32), *np.empty((4, places))
-    )
-    for block in blocks(places, (contrast.nuisance.size + contrast.tested.size) * terms):
-        parts = _fit_block(values[:, block].T, contrast, people, correlation)
-        for whole, part in zip((estimates, scores), parts, strict=True):
-            for name, array in vars(part).items():
-                getattr(whole, name)[block] = array
-    return estimates, scores
+    for block in blocks(values.shape[1], (contrast.nuisance.size + contrast.tested.size) * terms):
+        yield block, _solve(values[:, block].T, contrast, people, correlation)
 
 
-def _fit_block(values: Array, contrast: Contrast, people: People, correlation: float) -> tuple[Estimates, Scores]:
+def _solve(values: Array, contrast: Contrast, people: People, correlation: float) -> Solution:
     """`values` is (places, scans)."""
     seen = np.isfinite(values)
     patterns, pattern = patterns_of(seen)
     geometry = _geometry(patterns, contrast, people, correlation)
     tested = geometry.tested[pattern]
-    weights = geometry.weights[pattern]
-    leverage = geometry.leverage[pattern]
 
     values = people.decorrelate(np.where(seen, values, 0).astype(float)[..., None], seen, correlation)[..., 0]
     _, null_residuals = project(values, geometry.nuisance[pattern])
     observed, residuals = project(null_residuals, tested)
-    usable = geometry.testable[pattern] & residuals.any(axis=1)
-
-    errors = _parts(residuals, tested, leverage, people)
-    groups = contrast.groups[people.first_scans]
-    wald, looseness, covariance = _wald(observed, errors, weights, leverage, groups)
-    usable &= np.isfinite(wald)
-    wald[~usable] = np.nan
-    estimates = _estimates(seen.sum(axis=1), observed, wald, looseness, covariance, geometry.to_effect[pattern])
-
-    # Everyone who takes part tells as much of a variance, however much they weigh.
-    softened = (weights + SLIGHT_WEIGHT * weights.mean(axis=1, keepdims=True)).clip(1e-300)
-    taking_part = weights / softened  # (places, people), near 0 or 1
-    null_leverage = geometry.null_leverage[pattern]
-    null_squares = np.square(_parts(null_residuals, tested, null_leverage, people)).sum(axis=2) / softened
-    pooled = null_squares.sum(axis=1) / taking_part.sum(axis=1).clip(1e-300)
-    variances = _group_variances(np.square(errors).sum(axis=2) / softened, taking_part, groups)
-    without_effect = residuals + _as_noise(observed, tested, variances[:, people.of_scan])
-    return estimates, Scores(
-        observed=observed * usable[:, None],
-        of_people=_parts(without_effect, tested, null_leverage, people) * usable[:, None, None],
-        variance=np.where(usable, pooled, np.nan),
-        people=taking_part.sum(axis=1),
-        freedom=(taking_part * (1 - null_leverage)).sum(axis=1),
-        evenness=_evenness(variances, taking_part, weights),
+    return Solution(
+        n=seen.sum(axis=1),
+        usable=geometry.testable[pattern] & residuals.any(axis=1),
+        tested=tested,
+        observed=observed,
+        to_effect=geometry.to_effect[pattern],
+        residuals=residuals,
+        null_residuals=null_residuals,
+        weights=geometry.weights[pattern],
+        leverage=geometry.leverage[pattern],
+        null_leverage=geometry.null_leverage[pattern],
+        people=people,
+        groups=contrast.groups[people.first_scans],
     )
 
 
@@ -170,69 +162,36 @@ def _leverage(basis: Array, tested: Array, weights: Array, people: People) -> Ar
     return np.square(overlaps).sum(axis=(2, 3)) / weights.clip(NEGLIGIBLE**2)
 
 
-def _parts(residuals: Array, tested: Array, leverage: Array, people: People) -> Array:
-    """(places, people, terms): each person's part in the contrast, restored to the size that it had before fitting."""
-    restoring = (leverage < FULL_LEVERAGE) / np.sqrt(1 - leverage.clip(0, FULL_LEVERAGE))
-    return people.sums(residuals[..., None] * tested) * restoring[..., None]
+def estimate(solution: Solution) -> Estimates:
+    terms = solution.observed.shape[1]
+    errors = solution.parts(solution.residuals, solution.leverage)
+    variance = np.square(errors).sum(axis=(1, 2)).clip(1e-300)
+    deviation = np.sqrt(variance)
+    whitening = whitening_of(errors / deviation[:, None, None]) / deviation[:, None, None]
+    usable = solution.usable & (rank_of(whitening) == terms)
+    wald = np.where(usable, np.square(solution.observed[:, None] @ whitening).sum(axis=(1, 2)), np.nan)
 
-
-def _wald(observed: Array, errors: Array, weights: Array, leverage: Array, groups: Array) -> tuple[Array, Array, Array]:
-    """Wald's statistic, Johansen's A and the covariance (places, terms, terms). With one term, 1 / A is Satterthwaite's
-    degrees of freedom. `groups` is by person."""
-    covariance = errors.swapaxes(1, 2) @ errors
-    size = np.trace(covariance, axis1=1, axis2=2).clip(1e-300)[:, None, None]
-    whitening = whitening_of(errors / np.sqrt(size)) / np.sqrt(size)
-    wald = np.square(observed[:, None] @ whitening).sum(axis=(1, 2))
-    wald[rank_of(whitening) < observed.shape[1]] = np.nan
-
-    looseness = np.zeros(len(observed))
-    noisiness = np.square(weights) / (1 - leverage.clip(0, FULL_LEVERAGE))
-    for group in np.unique(groups):
-        members = groups == group
-        own = errors[:, members] @ whitening
-        share = own.swapaxes(1, 2) @ own
-        spread = (np.square(share).sum(axis=(1, 2)) + np.trace(share, axis1=1, axis2=2) ** 2) / 2
-        # One over the group's degrees of freedom, which are n - 1 where its people weigh alike.
-        inverse = noisiness[:, members].sum(axis=1) / np.square(weights[:, members].sum(axis=1)).clip(1e-300)
-        looseness += spread * inverse.clip(0, 1)
-    return wald, looseness.clip(1e-12), covariance
-
-
-def _estimates(n: Array, observed: Array, wald: Array, looseness: Array, covariance: Array, unit: Array) -> Estimates:
-    terms = observed.shape[1]
+    looseness = _looseness(errors @ whitening, solution)
     f = wald / (terms + 2 * looseness - 6 * looseness / (terms + 2))
     freedom = terms * (terms + 2) / (3 * looseness)
-    p = special.fdtrc(terms, freedom, f)
-    effect = np.where(np.isfinite(wald) & (terms == 1), observed[:, 0] * unit, np.nan)
-    error = np.sqrt(covariance[:, 0, 0]) * np.abs(unit)
+    effect = np.where(usable & (terms == 1), solution.observed[:, 0] * solution.to_effect, np.nan)
+    error = (deviation * np.abs(solution.to_effect)).clip(1e-300)
     reach = special.stdtrit(freedom, 0.975) * error
-    return Estimates(n, effect, effect - reach, effect + reach, effect / error.clip(1e-300), f, p)
+    return Estimates(
+        solution.n, effect, effect - reach, effect + reach, effect / error, f, special.fdtrc(terms, freedom, f)
+    )
 
 
-def _group_variances(squares: Array, taking_part: Array, groups: Array) -> Array:
-    """(places, people): the variance of each one's group, relative to that of everyone."""
-    members = (groups[:, None] == np.unique(groups)).astype(float)  # (people, groups)
-    variances = (squares @ members) / (taking_part @ members).clip(NEGLIGIBLE)
-    overall = squares.sum(axis=1, keepdims=True) / taking_part.sum(axis=1, keepdims=True).clip(NEGLIGIBLE)
-    return (variances / overall.clip(1e-300)).clip(1e-6) @ members.T
-
-
-def _as_noise(observed: Array, tested: Array, variances: Array) -> Array:
-    """(places, scans): the likeliest noise to give the observed effect, which lies most where `variances` do.
-
-    Spread as by least squares, too little would stay with a small and noisy group, and its flips would fall short.
-    """
-    weighted = variances[..., None] * tested
-    gram = tested.swapaxes(1, 2) @ weighted + 1e-12 * np.eye(tested.shape[2])
-    return (weighted @ np.linalg.solve(gram, observed[..., None]))[..., 0]
-
-
-def _evenness(variances: Array, taking_part: Array, weights: Array) -> Array:
-    """The contrast's own variance over that of the groups which decide the pooled one, and at most 1.
-
-    Where one of two equal groups has all the variance it is a half, as Welch's degrees of freedom are.
-    """
-    of_contrast = (weights * variances).sum(axis=1) / weights.sum(axis=1).clip(1e-300)
-    parts = taking_part * variances
-    deciding = (parts * variances).sum(axis=1) / parts.sum(axis=1).clip(1e-300)
-    return (of_contrast / deciding.clip(1e-300)).clip(0, 1)
+def _looseness(errors: Array, solution: Solution) -> Array:
+    """Johansen's A, from `errors` (places, people, terms) whose covariance is the identity. With one term, 1 / A is
+    Satterthwaite's degrees of freedom."""
+    looseness = np.zeros(len(errors))
+    noisiness = np.square(solution.weights) / (1 - solution.leverage.clip(0, FULL_LEVERAGE))
+    for group in np.unique(solution.groups):
+        members = solution.groups == group
+        share = errors[:, members].swapaxes(1, 2) @ errors[:, members]
+        spread = (np.square(share).sum(axis=(1, 2)) + np.trace(share, axis1=1, axis2=2) ** 2) / 2
+        # One over the group's degrees of freedom, which are n - 1 where its people weigh alike.
+        inverse = noisiness[:, members].sum(axis=1) / np.square(solution.weights[:, members].sum(axis=1)).clip(1e-300)
+        looseness += spread * inverse.clip(0, 1)
+    return looseness.clip(1e-12)

@@ -12,6 +12,13 @@ MIN_FREEDOM = 4
 BLOCK_NUMBERS = 1 << 21
 # A sum of squares below this is rounding, for columns of about unit scale.
 NEGLIGIBLE = 1e-8
+# What all places share is estimated from at most this many.
+SAMPLED_PLACES = 400
+
+
+def sample_of(values: Array) -> Array:
+    """Evenly spaced places of `values` (scans, places)."""
+    return values[:, :: -(-values.shape[1] // SAMPLED_PLACES)]
 
 
 def blocks(places: int, numbers_a_place: int) -> Iterator[slice]:

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.stats.deviations import departures, new_largest
+from dtidl_bids.stats.flips import chance_of
 from dtidl_bids.stats.profiles import Places, known_mean, pairs
 
 ALPHA = 0.05
@@ -127,7 +128,7 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class Deviations:
-    """`z` and `p_fwe` are (scans, places) by measure. Those of the reference's members have no meaning outside."""
+    """`z` and `p_fwe` are (scans, places) by measure. The rows of the reference's members are not to be used."""
 
     z: dict[str, Array]
     p_fwe: dict[str, Array]
@@ -156,8 +157,8 @@ def deviations(
     measures: Mapping[str, Array], covariates: Array, reference: Array, places: Places, rng: np.random.Generator
 ) -> Deviations:
     """Each measure is (scans, places), and `covariates` (scans, terms), with the constant. `reference` marks scans."""
-    z = {name: departures(values, covariates, reference).z() for name, values in measures.items()}
-    found = Deviations(z, {name: np.where(np.isnan(z[name]), np.nan, 1.0) for name in z})
+    z = {name: departures(values, covariates, reference).z().astype(np.float32) for name, values in measures.items()}
+    found = Deviations(z, {name: np.where(np.isnan(z[name]), z[name], 1) for name in z})
     # Damage multiplies a value, so it is sought in the logarithm. Scores that go below zero have none.
     positive = [name for name in z if np.isfinite(z[name]).any() and np.mean(measures[name] < 0) < 0.01]
     found.shares.update(_shares(places, bool(signs_of_damage(positive, IN_A_TRACT))))
@@ -167,37 +168,34 @@ def deviations(
         scores = {}
         spreads = {}
         for name in damage if search.of_damage else measures:
-            values = measures[name]
-            if search.of_damage:
-                values = np.log(np.where(values > 0, values, np.nan))
-            viewed = search.view(values - known_mean(values[reference], axis=0), places)
-            scores[name], spreads[name] = _scores(viewed, covariates, reference)
-            if search.view is _nodes:
-                scores[name] *= _weights(places)
-        if search.of_damage:
-            # A stretch must show every sign, which noise in one measure does not. Tract means are steadier, and add up.
-            signed = np.array([scores[name] * sign for name, sign in damage.items()])
-            patterns = [(damage, signed.min(axis=0) if search.along else signed.mean(axis=0))]
-        else:
-            patterns = [({name: sign}, sign * scores[name]) for name in scores for sign in (-1, 1)]
+            scores[name], spreads[name] = _scores(search, measures[name], covariates, reference, places)
+        sought = [damage] if search.of_damage else [{name: sign} for name in scores for sign in (-1, 1)]
 
-        of_members = np.hstack([sizes[reference] for _, sizes in patterns])
+        of_members = np.hstack([_sizes(search, signs, scores)[reference] for signs in sought])
         tests = int(np.isfinite(of_members).any(axis=0).sum())
         by_chance = new_largest(np.fmax.reduce(of_members, axis=1), tests, rng)
         if not len(by_chance):
             continue
-        for signs, sizes in patterns:
-            as_large = len(by_chance) - np.searchsorted(by_chance, np.nan_to_num(sizes, nan=-np.inf))
-            _record(found, search, signs, ((1 + as_large) / (1 + len(by_chance)) / share).clip(0, 1), reference, places)
+        for signs in sought:
+            p = chance_of(_sizes(search, signs, scores), by_chance) / share
+            _record(found, search, signs, np.fmin(p, 1), reference, places)
+
+        # By so many deviations must a change move a score, for that share of people to pass the threshold.
         margin = np.quantile(by_chance, 1 - ALPHA * share) - np.nanquantile(of_members, 1 - POWER)
-        if search.view is _tracts and not damage:
-            found.detectable["any"] = {name: float(margin * spread) for name, spread in spreads.items()}
-        elif search.of_damage:
+        if search.of_damage:
             found.detectable[search.name] = {
                 name: float(np.expm1(sign * margin * spreads[name] / _gain(search))) for name, sign in damage.items()
             }
+        elif search.view is _tracts and not damage:
+            found.detectable["any"] = {name: float(margin * spread) for name, spread in spreads.items()}
     _flag(found, places)
     return found
+
+
+def _sizes(search: Search, signs: dict[str, int], scores: dict[str, Array]) -> Array:
+    """A stretch must show every sign, which noise in one measure does not. Tract means are steadier, and add up."""
+    signed = np.array([scores[name] * sign for name, sign in signs.items()])
+    return signed.min(axis=0) if search.along else signed.mean(axis=0)
 
 
 def _shares(places: Places, knows_damage: bool) -> dict[Search, float]:
@@ -225,12 +223,17 @@ def _weights(places: Places) -> Array:
     return weights
 
 
-def _scores(values: Array, covariates: Array, reference: Array) -> tuple[Array, float]:
-    """Departures (scans, places) in steadied deviations, and the size of a typical deviation."""
-    found = departures(values, covariates, reference)
+def _scores(search: Search, values: Array, covariates: Array, reference: Array, places: Places) -> tuple[Array, float]:
+    """Departures (scans, places or tracts) in steadied deviations, and the size of a typical deviation."""
+    if search.of_damage:
+        values = np.log(np.where(values > 0, values, np.nan))
+    found = departures(search.view(values - known_mean(values[reference], axis=0), places), covariates, reference)
     variances = known_mean(found.variance[reference], axis=0)
     typical = float(np.nanmedian(variances)) if np.isfinite(variances).any() else np.nan
-    return found.difference / np.sqrt((1 - SHRINKAGE) * found.variance + SHRINKAGE * typical), typical**0.5
+    scores = found.difference / np.sqrt((1 - SHRINKAGE) * found.variance + SHRINKAGE * typical)
+    if search.view is _nodes:
+        scores *= _weights(places)
+    return scores.astype(np.float32), typical**0.5
 
 
 def _gain(search: Search) -> float:

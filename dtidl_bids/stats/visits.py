@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtidl_bids.base.types import Array
-from dtidl_bids.stats.regression import blocks, patterns_of, project, whitening_of
+from dtidl_bids.stats.regression import blocks, patterns_of, project, sample_of, whitening_of
 
-# The correlation between visits is a median over about this many places.
-SAMPLED_PLACES = 500
 # Keeps the weights finite where visits are copies of each other.
 MAX_CORRELATION = 0.999
 
@@ -68,7 +66,7 @@ def visit_correlation(values: Array, design: Array, people: People) -> float:
     """
     if not people.have_visits:
         return 0.0
-    sample = values[:, :: -(-values.shape[1] // SAMPLED_PLACES)]
+    sample = sample_of(values)
     found = np.concatenate(
         [_correlations(sample[:, block].T, design, people) for block in blocks(sample.shape[1], design.size)]
     )

@@ -9,6 +9,7 @@ from scipy import stats
 from dtidl_bids.base.errors import DataError
 from dtidl_bids.base.types import Array
 from dtidl_bids.stats.profiles import known_mean
+from dtidl_bids.stats.regression import sample_of
 from dtidl_bids.stats.visits import People
 
 PERSON_HEADINGS = re.compile(
@@ -19,15 +20,14 @@ PERSON_HEADINGS = re.compile(
 # A column of people has at least this many, and few IDs to each. A site or a group has more.
 MIN_PEOPLE = 4
 MAX_VISITS = 12
-# Of the scans that share a value, the share whose most similar scan has it too. It is over 0.8 in real visits.
+# Of the scans that share a value, the share whose most similar scan has it too.
 ALIKE = 0.4
 ALIKE_P = 1e-4
-SAMPLED_PLACES = 500
 
 
-def require_separate_people(ids: list[str], columns: dict[str, list[str]], values: Array, modelled: list[str]) -> None:
+def require_separate_people(ids: list[str], columns: dict[str, list[str]], values: Array, sites: list[Array]) -> None:
     """Asks about a column that repeats over IDs, if its heading names people or the scans that share a value are as
-    alike as one person's. `values` is (scans, places), and the rest is by scan."""
+    alike as one person's. `values` is (scans, places), and `sites` are the model's categories. All go by scan."""
     first = People.named(ids).first_scans
     stems = [re.sub(r"([-_. ][^-_. ]*|(?<=\d)[A-Za-z]+\d*)$", "", name) for name in ids]
     candidates = {name: np.array(cells)[first] for name, cells in (columns | {"": stems}).items()}
@@ -36,7 +36,11 @@ def require_separate_people(ids: list[str], columns: dict[str, list[str]], value
     if not suspects and candidates:
         nearest = _most_similar(values[first])
         # Small sites make scans alike too, and in the model they are allowed for.
-        shares = {name: _likeness(cells, nearest) for name, cells in candidates.items() if name not in modelled}
+        shares = {
+            name: _likeness(cells, nearest)
+            for name, cells in candidates.items()
+            if not any(_same_groups(cells, site[first]) for site in sites)
+        }
         suspects = sorted((name for name in shares if shares[name] >= ALIKE), key=lambda name: -shares[name])
     if not suspects:
         return
@@ -56,9 +60,13 @@ def _could_be_people(cells: Array) -> bool:
     return len(counts) >= MIN_PEOPLE and len(counts) < counts.total() <= MAX_VISITS * len(counts)
 
 
+def _same_groups(one: Array, other: Array) -> bool:
+    return len(set(zip(one, other, strict=True))) == len(set(one)) == len(set(other))
+
+
 def _most_similar(values: Array) -> Array:
     """For each scan, the other whose departures from the usual profile correlate best with its own."""
-    values = values[:, :: -(-values.shape[1] // SAMPLED_PLACES)]
+    values = sample_of(values)
     departures = np.nan_to_num(values - known_mean(values, axis=0))
     departures /= np.linalg.norm(departures, axis=0).clip(1e-300)
     # A group or a site moves a whole profile, while its shape is the person's own.

@@ -89,14 +89,15 @@ def read_study(request: Request) -> Study:
         if request.reference:
             _one_scan_a_member(request.reference, candidates)
         scans = _staying(request, entries)
+        stays = np.array([not entry.reason for entry in candidates])
         numbers = np.array([scan.number for scan in scans])
         if not request.person:
             columns = {name: [scan.row[name] for scan in scans] for name in roster.columns}
             first = next(iter(found.measures.values()))[numbers]
-            require_separate_people([scan.person for scan in scans], columns, first, list(readings))
+            sites = [reading.cells[stays] for reading in readings.values() if reading.numbers is None]
+            require_separate_people([scan.person for scan in scans], columns, first, sites)
 
     people = People.named([scan.person for scan in scans])
-    stays = np.array([not entry.reason for entry in candidates])
     warnings += [f"In the column {name}, {roster.guessed[name]}." for name in readings if name in roster.guessed]
     warnings += [warning for reading in readings.values() for warning in reading.warnings]
     return Study(
@@ -227,11 +228,13 @@ def _read_columns(request: Request, scans: list[Entry]) -> dict[str, Reading]:
         kind: Kind = "auto"
         if name in request.numeric or name in request.curved:
             kind = "numeric"
-        elif name in request.categorical or name in IDS:
+        elif name in request.categorical:
             kind = "categorical"
         cells = [scan.row[name] for scan in scans]
         if request.reference and name in request.asked:
             readings[name] = _membership(*request.reference, cells)
+        elif name in IDS and kind == "auto":
+            readings[name] = Reading(name, np.array(cells), None)
         else:
             readings[name] = read_column(name, cells, people, kind, tested=name in request.asked)
         for scan, cell in zip(scans, readings[name].cells, strict=True):

@@ -78,6 +78,13 @@ def test_how_a_node_was_placed_is_no_measure_unless_named(tables, compare):
         assert set(pd.read_csv("out/tests.tsv", sep="\t").measure) == measures
 
 
+def test_the_manual_lists_every_option():
+    manual = (Path(__file__).parents[2] / "docs/studies.md").read_text()
+    parser = tools.build_parser()._subparsers._group_actions[0].choices["compare"]
+    options = {action.option_strings[0] for action in parser._actions if action.option_strings} - {"-h"}
+    assert options == set(re.findall(r"`(--[\w-]+)", "\n".join(re.findall(r"^\| (`--.*?) \|", manual, re.M))))
+
+
 def test_a_number_is_tested_and_regions_serve_as_nodes(tables, compare):
     nodes, subjects = tables
     regions = nodes[nodes.nodeID == 4].drop(columns="nodeID").rename(columns={"tractID": "region"}).assign(atlas="x")

@@ -19,6 +19,7 @@ def read(cells, **options):
     ("cells", "delimiter", "expected", "guessed"),
     [
         ("NULL|.|a|#N/A|-|None", "\t", "||a|||None", ""),
+        ("patient|Patient.|\uff50atient", "\t", "patient|patient|patient", ""),
         ("+|-", "\t", "+|-", ""),
         ("1|1.0|01|2", "\t", "1|1|1|2", ""),
         ("31,5|40|1,450", "\t", "31.5|40|1.450", ""),

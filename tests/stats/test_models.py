@@ -163,7 +163,7 @@ def test_one_null_study_in_twenty_finds_something_despite_gaps_and_a_related_cov
     assert 0.015 < np.mean(hits) < 0.085
 
 
-@pytest.mark.parametrize(("people", "covariates"), [(12, 2), (24, 1), (36, 4)])
+@pytest.mark.parametrize(("people", "covariates"), [(10, 0), (12, 2), (24, 1), (36, 4)])
 def test_a_huge_effect_is_found_at_each_of_its_nodes_even_in_a_small_study(people, covariates):
     rng = np.random.default_rng(10)
     group = np.arange(people) % 2

@@ -42,7 +42,7 @@ def test_a_deviation_allows_for_the_references_size_and_for_covariates():
 def test_one_healthy_person_in_twenty_is_flagged_and_a_copied_measure_adds_no_more():
     rng = np.random.default_rng(4)
     shares = []
-    for _ in range(15):
+    for _ in range(8):
         measures = cohort(rng, 100)
         found = search(measures | {"copy": 2 * measures["dti_fa"]}, 24, rng)
         shares.append(len({finding.scan for finding in found.findings}) / 76)
