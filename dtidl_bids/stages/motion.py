@@ -10,6 +10,7 @@ from dtidl_bids.base.errors import BadFileError, MissingProgramError
 from dtidl_bids.base.types import Array, Json
 from dtidl_bids.compute.device import CPU
 from dtidl_bids.derivatives.results import Results
+from dtidl_bids.engine.gpu import Lent
 from dtidl_bids.inputs.fieldmaps import FieldSource, find_sources
 from dtidl_bids.inputs.grouping import warped_alike
 from dtidl_bids.inputs.series import readout_warnings
@@ -69,8 +70,8 @@ def build(graph: ScanGraph, choice: Choice) -> None:
     if choice.method == "eddy":
         programs = graph.machine.programs
         # eddy's CPU build must not keep other steps from the GPU for an hour.
-        device = device if programs.eddy_gpu else CPU
-        graph[CORRECTED] = graph.step("eddy", by_eddy, parts=parts, programs=programs, device=device)
+        gpu = Lent(device if programs.eddy_gpu else CPU)
+        graph[CORRECTED] = graph.step("eddy", by_eddy, parts=parts, programs=programs, gpu=gpu)
     else:
         mask = rough_mask(graph, graph.scan.runs[0])
         graph[CORRECTED] = graph.step("align", align, parts=parts, mask=mask, seed=graph.seed, device=device)
@@ -80,16 +81,17 @@ def align(parts: Parts, mask: Array, seed: int, device: torch.device) -> Correct
     return parts.finish(alignment.correct(parts.scans, mask, parts.hz, seed, device))
 
 
-def by_eddy(parts: Parts, programs: Programs, device: torch.device) -> Corrected:
+def by_eddy(parts: Parts, programs: Programs, gpu: Lent) -> Corrected:
     scans, hz, topup = parts.scans, parts.hz[0] if parts.hz else None, parts.coefficients
     # eddy needs the runs at one intensity, and a mask of the undistorted brain.
     stacked = parts._replace(drift=False).finish(alignment.merge(scans))
-    mask = stacked.mask if hz is None else parts.brain(alignment.merge(scans, hz, device).scan)
+    mask = stacked.mask if hz is None else parts.brain(alignment.merge(scans, hz).scan)
     encodings, rows = [scan.encoding for scan in scans], stacked.run_numbers
     if topup:
         encodings, rows = topup.encodings, np.array(parts.topup_rows)[rows]
     threads = torch.get_num_threads()
-    result = parts.finish(backend.eddy(stacked.scan, mask, encodings, rows, topup or hz, programs, threads, device))
+    aligned = backend.eddy(stacked.scan, mask, encodings, rows, topup or hz, programs, threads, gpu.device)
+    result = parts.finish(aligned)
     return replace(result, gains=result.gains * stacked.gains)
 
 

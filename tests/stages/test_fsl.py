@@ -1,4 +1,4 @@
-"""The FSL back end, through stand-in executables. Only the last two tests run FSL itself."""
+"""The FSL back end, through stand-in executables. Only the tests marked `fsl` run FSL itself."""
 
 import os
 from pathlib import Path
@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 
 from dtidl_bids.core.encoding import Encoding
 from dtidl_bids.core.gradients import Gradients
@@ -97,6 +98,20 @@ def test_acqparams_make_fsl_shift_each_run_back(run, bids, out, fsl, axis, slice
     np.testing.assert_allclose(datasets.voxels(out, "*preproc_dwi"), np.tile(ball(*table()), 2), rtol=1e-5)
 
 
+@pytest.mark.parametrize("model", ["none", "eddy"])
+def test_what_fsl_zeroed_leaves_the_mask_and_a_run_that_it_turned_back_has_its_table_turned(run, bids, out, fsl, model):
+    fsl(moved=True)
+    write_pair(bids)
+    assert run(f"{QUICK} --sdc-method topup --hmc-model {model}") == 0
+    data, _, _, bvecs = datasets.read_series(datasets.one(out, "*preproc_dwi.nii.gz"))
+    mask = datasets.voxels(out, "*brain_mask") > 0
+    assert np.flatnonzero(mask.any(axis=(0, 1))).max() == 15 - fsl_standin.LOST_SLICES
+    assert data[mask].min() > 0
+    if model == "none":
+        felt = Rotation.from_rotvec([0, 0, fsl_standin.MOTION[5]]).inv().apply(DENSE[1])
+        np.testing.assert_allclose(bvecs, np.r_[DENSE[1], felt], atol=1e-6)
+
+
 def test_each_run_keeps_its_own_readout_time(run, bids, fsl):
     calls = fsl()
     for label, direction, seconds in (("a", "j-", 0.032), ("b", "j", 0.08)):
@@ -170,23 +185,39 @@ def test_a_failing_eddy_fails_the_scan_with_its_own_words(run, bids, out, fsl, c
     assert not list(out.rglob("*.nii.gz"))
 
 
-@pytest.mark.parametrize("methods", [("builtin", "builtin"), pytest.param(("topup", "eddy"), marks=pytest.mark.fsl)])
-def test_a_simulated_pair_is_unwarped_and_its_motion_found(run, bids, out, methods, monkeypatch):
+WITH_FSL = [("topup", "none"), ("topup", "builtin"), ("topup", "eddy"), ("builtin", "eddy"), ("none", "eddy")]
+
+
+@pytest.mark.parametrize(
+    ("field", "model"), [("builtin", "builtin"), *(pytest.param(*pair, marks=pytest.mark.fsl) for pair in WITH_FSL)]
+)
+def test_a_simulated_pair_is_unwarped_and_its_motion_found(run, bids, out, field, model, monkeypatch):
     """It needs no real scan, so that an image can run it; the built-in case shows that it can be passed."""
     sparing.limit_iterations(monkeypatch, 15)
-    phantom, rng, gradients = make_phantom(4.0), np.random.default_rng(0), Gradients(*DENSE)
-    motion = np.zeros((21, 6))
-    motion[11:, 2] = 2.0
-    in_scanner = DENSE[0], DENSE[1] @ datasets.cosines(phantom.affine).T
-    for label, polarity, moves in (("AP", -1, motion), ("PA", 1, motion * 0)):
+    phantom, rng, gradients = make_phantom(5.0), np.random.default_rng(0), Gradients(*table(16))
+    nodding = np.zeros((17, 6))
+    nodding[9:, 2] = 2.0
+    turn = np.radians([3.0, -1.5, 2.5])
+    axes = datasets.cosines(phantom.affine)
+    in_scanner = gradients.bvals, gradients.bvecs @ axes.T
+    for number, moves in enumerate((nodding, np.tile(np.r_[0, 0, 0, turn], (17, 1)))):
+        polarity = 1 if number and field != "none" else -1
         sidecar = encoded("j" + "-" * (polarity < 0)) | {"TotalReadoutTime": READOUT_SECONDS}
         data = acquire(phantom, gradients, moves, polarity, rng)
-        write_series(bids, f"sub-01_dir-{label}_dwi", in_scanner, data, phantom.affine, sidecar)
-    assert run(f"{QUICK} --sdc-method {methods[0]} --hmc-model {methods[1]}") == 0
-    # The simulated field peaks at 60 Hz.
-    assert 35 < np.percentile(datasets.voxels(out, "*_fieldmap")[phantom.brain], 99.9) < 75
-    found = datasets.motion_of(out)[:, 2]
-    assert found[11:21].mean() - found[1:11].mean() == pytest.approx(2.0, abs=0.5)
+        write_series(bids, f"sub-01_run-{number}_dwi", in_scanner, data, phantom.affine, sidecar)
+    assert run(f"{QUICK} --sdc-method {field} --hmc-model {model}") == 0
+
+    data, _, _, bvecs = datasets.read_series(datasets.one(out, "*preproc_dwi.nii.gz"))
+    assert data[datasets.voxels(out, "*brain_mask") > 0].any(axis=1).all()
+    felt = Rotation.from_rotvec(turn).inv().apply(gradients.bvecs[1:]) @ axes.T
+    # Left as they were, they would be 3.3 degrees off.
+    assert np.degrees(np.linalg.norm(bvecs[18:] - felt, axis=1)).mean() < 1
+    if field != "none":
+        # The simulated field peaks at 60 Hz.
+        assert 35 < np.percentile(datasets.voxels(out, "*_fieldmap")[phantom.brain], 99.9) < 75
+    if model != "none":
+        found = datasets.motion_of(out)[:, 2]
+        assert found[9:17].mean() - found[1:9].mean() == pytest.approx(2.0, abs=0.5)
 
 
 @pytest.mark.fsl

@@ -1,1 +1,1 @@
-"""topup, applytopup and eddy. No FSL program has been run against this code: see docs/fsl.md."""
+"""topup, applytopup and eddy. docs/fsl.md says which release of them has been run."""

@@ -3,6 +3,7 @@
 import re
 import shutil
 import signal
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
 
 from dtidl_bids.base.errors import DtidlError, OutOfMemoryError
 from dtidl_bids.base.types import Array
 from dtidl_bids.core.encoding import Encoding
-from dtidl_bids.core.gradients import join
+from dtidl_bids.core.frames import array_to_scanner
+from dtidl_bids.core.gradients import Gradients, join
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.derivatives.images import write_image, write_table
 from dtidl_bids.preproc.alignment import Alignment
@@ -68,7 +71,10 @@ def topup(images: list[Scan], programs: Programs, threads: int) -> tuple[Field, 
 def apply_topup(runs: list[Scan], rows: list[int], coefficients: Coefficients, programs: Programs) -> Alignment:
     """`rows` gives each run's row among topup's images, from 0. The runs share a grid."""
     assert programs.applytopup is not None
-    frame, parts = Frame.of(runs[0]), []
+    frame = Frame.of(runs[0])
+    files = coefficients.write()
+    motion = frame.motion(np.loadtxt(files["in_topup_movpar"], ndmin=2))
+    parts, tables = [], []
     # One call a run: given several, applytopup averages them.
     for run, row in zip(runs, rows, strict=True):
         interface = ApplyTopup(
@@ -76,14 +82,25 @@ def apply_topup(runs: list[Scan], rows: list[int], coefficients: Coefficients, p
             encoding_file=_write_text("acqparams.txt", frame.acqparams(coefficients.encodings)),
             in_index=[row + 1],
             out_corrected="corrected.nii",
-            datatype="float",
-            **coefficients.write(),
+            **files,
             **command(programs.applytopup, 1),
         )
         _run(interface, programs.applytopup)
         parts.append(_read("corrected.nii", frame).reshape(run.data.shape).clip(0))
-    scan = replace(runs[0], data=np.concatenate(parts, axis=3), gradients=join([run.gradients for run in runs]))
-    return Alignment(scan, np.ones(scan.data.shape[:3], dtype=bool))
+        tables.append(_turned_back(run, motion[row, 3:]))
+    scan = replace(runs[0], data=np.concatenate(parts, axis=3), gradients=join(tables))
+    return Alignment(scan, _in_view(parts))
+
+
+def _turned_back(run: Scan, rotation_vector: Array) -> Gradients:
+    """applytopup undoes the turn that topup found between the images, and leaves the table to its caller."""
+    axes = array_to_scanner(run.affine)
+    return run.gradients.rotated(axes.T @ Rotation.from_rotvec(rotation_vector).as_matrix().T @ axes)
+
+
+def _in_view(runs: Iterable[Array]) -> Array:
+    """FSL writes zero in all volumes where any one was out of view, and less than zero where the field folds."""
+    return np.all([(data > 0).any(axis=3) for data in runs], axis=0)
 
 
 def eddy(
@@ -119,7 +136,7 @@ def eddy(
     elif field is not None:
         inputs["field"] = _write("field.nii", field, frame)
     notes = _run_eddy(inputs, programs, threads, device)
-    return replace(_eddy_results(scan, frame, np.argsort(order)), notes=notes)
+    return replace(_eddy_results(scan, frame, np.argsort(order), rows), notes=notes)
 
 
 def _poorly_sampled(scan: Scan) -> bool:
@@ -143,13 +160,14 @@ def _run_eddy(inputs: dict[str, Any], programs: Programs, threads: int, device: 
     return notes
 
 
-def _eddy_results(scan: Scan, frame: Frame, order: Array) -> Alignment:
+def _eddy_results(scan: Scan, frame: Frame, order: Array, rows: Array) -> Alignment:
     bvecs = np.loadtxt("eddy.eddy_rotated_bvecs").T[order]
     # eddy writes NaN for a zero vector.
     gradients = replace(scan.gradients, bvecs=np.nan_to_num(bvecs)).rotated(frame.backward.matrix)
+    data = _read("eddy.nii", frame)[..., order].clip(0)
     return Alignment(
-        replace(scan, data=_read("eddy.nii", frame)[..., order].clip(0), gradients=gradients),
-        np.ones(scan.data.shape[:3], dtype=bool),
+        replace(scan, data=data, gradients=gradients),
+        _in_view(data[..., rows == row] for row in np.unique(rows)),
         frame.motion(np.loadtxt("eddy.eddy_parameters")[order]),
         np.loadtxt("eddy.eddy_outlier_map", skiprows=1)[order] > 0,
         ~scan.gradients.is_b0,

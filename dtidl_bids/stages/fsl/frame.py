@@ -38,7 +38,7 @@ class Frame:
         return "".join(f"{x} {y} {z} {e.readout_time:.6f}\n" for (x, y, z), e in zip(rows, encodings, strict=True))
 
     def motion(self, parameters: Array) -> Array:
-        """eddy's six parameters as a translation and a rotation vector along scanner axes.
+        """eddy's or topup's six parameters as a translation and a rotation vector along scanner axes.
 
         They take the reference to the volume, about the grid's centre, and FSL's angles run clockwise.
         """
