@@ -27,6 +27,7 @@ jobs:
           make install
       # The real scans are not in the repository, so the tests that need them skip.
       - run: make lint test
+      - run: .venv/bin/pytest .ci/test_outputs.py
       - run: .ci/check-install
 
   wheel:

@@ -80,6 +80,6 @@ def code_digest(package: Path = PACKAGE) -> str:
     """Of the code, rules and weights themselves and not of the version, which misses an edit and a copied tree."""
     digest = hashlib.sha256(json.dumps(libraries()).encode())
     for path in sorted(package.rglob("[!.]*")):
-        if path.suffix in (".py", ".toml", ".safetensors"):
+        if path.suffix in (".py", ".toml", ".safetensors", ".gz"):
             digest.update(path.relative_to(package).as_posix().encode() + hashlib.sha256(path.read_bytes()).digest())
     return digest.hexdigest()

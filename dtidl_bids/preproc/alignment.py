@@ -10,6 +10,7 @@ from dtidl_bids.compute.device import CPU
 from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.preproc import dropouts
+from dtidl_bids.preproc.eddy_shift import eddy_shift
 from dtidl_bids.preproc.geometry import Pose
 from dtidl_bids.preproc.motion import estimate_motion, polish_motion
 from dtidl_bids.preproc.series import RunFields, Series, resample
@@ -30,6 +31,14 @@ class Alignment:
     replaced: Array | None = None  # (volumes,): whether its dropouts were replaced, or only flagged
     contrast_to_noise: Array | None = None
     notes: tuple[str, ...] = ()
+    # Those of `dropped` that lost less than the built-in method counts. eddy has no such floor.
+    slight: Array | None = None
+
+    def comparable(self) -> "Alignment":
+        """With the dropouts that either method would count, so that one limit serves both."""
+        if self.dropped is None or self.slight is None:
+            return self
+        return replace(self, dropped=self.dropped & ~self.slight)
 
 
 def correct(
@@ -48,7 +57,17 @@ def correct(
     enough = dropouts.replaceable(series)
     volumes = [(repaired if enough[number] else series).volumes[number] for number in range(len(series))]
     scan, in_view = resample(replace(whole, volumes=volumes), poses, runs[0])
-    return Alignment(scan, in_view, np.stack([pose.parameters for pose in poses]), dropped, enough)
+    return Alignment(scan, in_view, _head_motion(series, poses), dropped, enough)
+
+
+def _head_motion(series: Series, poses: list[Pose]) -> Array:
+    """Without the shifts that eddy currents explain, which FSL's eddy leaves out too."""
+    motion = np.stack([pose.parameters for pose in poses])
+    for view in dict.fromkeys(series.views):
+        run = np.flatnonzero([other is view for other in series.views])
+        for axis in view.eddy_axes:
+            motion[run, :3] -= np.outer(eddy_shift(motion[run, :3] @ axis, series.gradients[run]), axis)
+    return motion
 
 
 def merge(runs: list[Scan], field_hz: RunFields = None, device: torch.device = CPU) -> Alignment:

@@ -4,7 +4,8 @@ The field is a sum of cubic B-splines from coarse to fine. It is the one under w
 rigidly, unwarped and modulated by its Jacobian, agree best.
 
 A smooth difference of brightness can be explained by a Jacobian as well, and that bends the field. So the coarse levels
-go by edges alone. Brightness counts in the fine ones only as far as the images then turn out to agree in it.
+go by edges alone. Brightness counts in the fine ones only as far as the images then turn out to agree in it, and
+even then not its broad shading, which a small move within the coil changes.
 """
 
 from dataclasses import dataclass, replace
@@ -36,15 +37,21 @@ class Level:
     blur_mm: float
     sample_mm: float
     iterations: int
-    moves: bool
+    moves: bool = True
 
 
-COARSE = (Level(30.0, 6.0, 6.0, 40, True), Level(18.0, 4.0, 6.0, 50, True), Level(11.0, 2.5, 6.0, 60, True))
-FINE = (Level(7.0, 1.5, 3.0, 50, True), Level(4.5, 0.8, 2.5, 50, False))
-# The mismatch over its part that no shading explains. It is 1.15 in a real pair of one protocol, and 3.8 in one of two.
-SHADED = (1.25, 1.45)
-MEMBRANE = 0.002
-BENDING_MM2 = 0.1
+COARSE = (Level(30.0, 6.0, 6.0, 40), Level(18.0, 4.0, 6.0, 50), Level(11.0, 2.5, 6.0, 60))
+FINE = (Level(7.0, 0.0, 3.0, 50), Level(4.5, 0.0, 2.5, 50, moves=False))
+# In voxels, at every level. The Jacobian is a central difference, which averages over two voxels of the phase axis, and
+# the field would ripple to explain any finer detail.
+PHASE_BLUR = 0.7
+# The mismatch without broad shading, over its part that no local gain or contrast explains. It is up to 1.1 in a real
+# pair of one protocol, and over 1.25 in one of two.
+SHADED = (1.15, 1.25)
+# Weights of the roughness, chosen on a real pair of 3 mm voxels.
+MEMBRANE = 0.0005
+BENDING_MM2 = 0.04
+HEAD_MARGIN_MM = 12.0
 FOLDING = 5.0
 FOLD_BARRIER = 0.85
 
@@ -58,7 +65,7 @@ def estimate_field(images: list[Scan], device: torch.device = CPU) -> Field:
         other = _coarse(series, [*((level, 1.0) for level in COARSE), (COARSE[-1], 0.0)])
         problem = other if other.shading < SHADED[1] and other.in_edges < problem.in_edges else problem
     trust = float(np.interp(problem.shading, SHADED, (1, 0)))
-    for level in COARSE + FINE if trust else FINE:
+    for level in (COARSE[-1], *FINE) if trust else FINE:
         problem.solve(level, trust)
     hz = unfold(problem.hz.cpu().numpy(), [replace(images[0].encoding, polarity=sign) for sign in (1, -1)])
     corrected, _ = resample(Series.of(images, hz, device), problem.poses(), images[0])
@@ -81,7 +88,11 @@ class _Problem:
         self.mm_per_hz = max(float(np.linalg.norm(view.shift_per_hz)) for view in series.views)
         self.displacement = torch.zeros(self.space.shape, device=series.device)
         self.motion = torch.zeros((len(series), 6), device=series.device, requires_grad=True)
-        self.free = as_float(_free_motion(series.views), series.device)
+        self.opposed = _first_opposed(series.views)
+        # In mm per Hz: how the field draws that image and the first apart.
+        apart = series.views[self.opposed].shift_per_hz - series.views[0].shift_per_hz
+        self.apart = as_float(apart, series.device)
+        self.free = as_float(_free_motion(len(series), self.opposed, apart), series.device)
         still = series.preview(np.arange(len(series)), [Pose.still()] * len(series))
         self.region, self.level = _head_region(still.mean(dim=0), self.sizes)
         self.shading, self.in_edges = 1.0, 0.0
@@ -89,7 +100,16 @@ class _Problem:
 
     @property
     def hz(self) -> Tensor:
-        return self.displacement / self.mm_per_hz
+        points = self.space.to_points(sampling.grid_points(self.space.shape, self.series.device))
+        return self.displacement / self.mm_per_hz + points @ self.tilt(self.parameters().detach())
+
+    def tilt(self, parameters: Tensor) -> Tensor:
+        """In Hz per mm: the slope of a field that undoes what the opposed image's turn does along the phase axis.
+
+        There a turn and a sloping field look alike. With this added to the splines, the two no longer trade off, and
+        the turn is found by what it does across that axis.
+        """
+        return torch.linalg.cross(parameters[self.opposed, 3:], self.apart) / self.apart.square().sum().clamp(min=1e-12)
 
     def parameters(self) -> Tensor:
         return (self.free @ self.motion[..., None])[..., 0]
@@ -106,9 +126,13 @@ class _Problem:
         coefficients = torch.zeros([basis.shape[1] for basis in bases], device=device, requires_grad=True)
         region = self.region[thinned].flatten().nonzero()[:, 0]
         points = self.space.to_points(sampling.grid_points(self.space.shape, device, stride)).flatten(0, 2)[region]
+        # Off the voxel centres while the head may move. Interpolation smooths an image, and any move would pay.
+        jitter = np.random.default_rng(0).uniform(-0.5, 0.5, (len(region), 3)) * level.moves
+        offsets = as_float(jitter @ self.space.affine[:3, :3].T, device)
+        points = points + offsets
         scale = 1 / self.level[thinned].flatten()[region]
         blurred = [
-            gain * gaussian(volume, list(level.blur_mm / voxel_sizes(view.from_voxels)))
+            gain * gaussian(volume, _blur(level, view))
             for gain, volume, view in zip(self.gains, series.volumes, series.views, strict=True)
         ]
         start, spacing = self.displacement[thinned], self.sizes * stride
@@ -132,8 +156,11 @@ class _Problem:
 
         def unwarp_all() -> list[tuple[Tensor, Tensor]]:
             change = torch.stack([expand(coefficients, three).flatten().index_select(0, inner) for three in boxed])
-            local = per_mm @ (local_start + change)
             parameters = self.parameters() if level.moves else self.parameters().detach()
+            tilt = self.tilt(parameters)
+            local = per_mm @ (local_start + change)
+            hz = local[0] + (offsets.T * local[1:]).sum(dim=0) + points @ tilt
+            local = torch.cat([hz[None], local[1:] + tilt[:, None]])
             return [
                 _locate(view, rigid_tensor(row), points, local)
                 for view, row in zip(series.views, parameters, strict=True)
@@ -143,14 +170,14 @@ class _Problem:
         for volume, (voxels, _) in zip(blurred, unwarp_all(), strict=True):
             scale = scale * sampling.inside(voxels, volume.shape)
 
-        brightness = Brightness(points)
+        brightness = Brightness(points, as_float(series.views[0].shift_per_hz, device))
 
         def cost() -> Tensor:
             located = unwarp_all()
             stretch = torch.stack([stretch for _, stretch in located])
             values = torch.stack([sampling.linear(v, voxels) for v, (voxels, _) in zip(blurred, located, strict=True)])
             values = values * (1 + stretch) * scale
-            mismatch = (values - values.mean(dim=0)).square().mean(dim=0).sum()
+            mismatch = brightness.unshaded(values).square().mean(dim=0).sum()
             if trust < 1:
                 in_edges = brightness.unexplained(values).square().mean(dim=0).sum()
                 self.shading, self.in_edges = mismatch.item() / max(in_edges.item(), 1e-12), in_edges.item()
@@ -162,21 +189,27 @@ class _Problem:
         self.displacement = self.displacement + expand(coefficients.detach(), bases)
 
 
-def _free_motion(views: list[View]) -> Array:
+def _blur(level: Level, view: View) -> list[float]:
+    sigmas = level.blur_mm / voxel_sizes(view.from_voxels)
+    axis = view.encoding.phase_axis or 0
+    sigmas[axis] = max(sigmas[axis], PHASE_BLUR)
+    return list(sigmas)
+
+
+def _first_opposed(views: list[View]) -> int:
+    apart = [np.linalg.norm(view.shift_per_hz - views[0].shift_per_hz) for view in views]
+    return int(np.argmax(np.array(apart) > 0.5 * np.linalg.norm(views[0].shift_per_hz)))
+
+
+def _free_motion(count: int, opposed: int, apart: Array) -> Array:
     """For each image, the matrix from unknowns to rigid parameters.
 
     The first image stays. The first that is opposed to it may not move along the phase axis, because that cannot
     be told from a constant field.
     """
-    free = np.tile(np.diag([1.0] * 3 + [1 / HEAD_RADIUS_MM] * 3), (len(views), 1, 1))
+    free = np.tile(np.diag([1.0] * 3 + [1 / HEAD_RADIUS_MM] * 3), (count, 1, 1))
     free[0] = 0
-    differences = [view.shift_per_hz - views[0].shift_per_hz for view in views]
-    opposed = int(
-        np.argmax(
-            [np.linalg.norm(difference) > 0.5 * np.linalg.norm(views[0].shift_per_hz) for difference in differences]
-        )
-    )
-    axis = differences[opposed] / max(np.linalg.norm(differences[opposed]), 1e-12)
+    axis = apart / max(np.linalg.norm(apart), 1e-12)
     free[opposed, :3, :3] -= np.outer(axis, axis)
     return free
 
@@ -186,7 +219,7 @@ def _head_region(image: Tensor, sizes: Array) -> tuple[Tensor, Tensor]:
     head = gaussian(image, list(3 / sizes)) > 0.5 * image.mean()
     level = masked_gaussian(image, head.float(), list(20 / sizes)) + 0.2 * image[head].mean()
     distance = ndimage.distance_transform_edt(~head.cpu().numpy(), sizes)
-    return torch.as_tensor(distance <= 6, device=image.device), level
+    return torch.as_tensor(distance <= HEAD_MARGIN_MM, device=image.device), level
 
 
 def _locate(view: View, rigid: Tensor, points: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:

@@ -115,7 +115,7 @@ def report(results: Results) -> Iterator[Json]:
     starts = np.flatnonzero(files[1:] != files[:-1]) + 1
     yield heading("Head motion and dropouts")
     yield picture(
-        "From the first b0. FD is framewise displacement. Shifts along the phase axis include eddy currents.",
+        "From the first b0. FD is framewise displacement. Shifts along the phase axis may include eddy currents.",
         motion_plot(parameters, table["framewise_displacement"].astype(float), starts, dropped),
     )
     yield picture("The spread among a shell's volumes. Misalignment shows as a bright rim.", results.figure("motion"))

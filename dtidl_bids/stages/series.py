@@ -153,7 +153,7 @@ def write(scan: ScanFiles, parts: Parts, corrected: Corrected, mask: Array, abou
         folder, scan.name, found, corrected.gains, corrected.run_numbers, [run.path.name for run in scan.runs]
     )
     old, new = Look.of(parts.runs[0], mask), Look.of(series, mask)
-    measured = metrics.of_motion(found, corrected.run_numbers)
+    measured = metrics.of_motion(found.comparable(), corrected.run_numbers)
     if parts.hz and (hz := parts.hz[0]) is not None:
         save_picture(scan, "susceptibility", before_and_after(old.low_b0, new.low_b0, old.aspect, "difference"))
         measured |= {} if scan.runs[0].assumed else metrics.of_field(hz[corrected.mask])

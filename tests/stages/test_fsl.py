@@ -16,7 +16,7 @@ from dtidl_bids.demo.dataset import READOUT_SECONDS, acquire
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.stages.fsl import backend
 from dtidl_bids.stages.fsl.programs import find_programs
-from tests.support import datasets, fsl_standin, real, sparing
+from tests.support import datasets, fsl_standin, heads, real, scans, sparing
 from tests.support.datasets import ball, grid, table, write_image, write_series
 
 QUICK = "--denoise-method none --unringing-method none --bvec-check off --stop-after preproc --nprocs 2"
@@ -69,6 +69,8 @@ def test_auto_runs_topup_then_eddy_and_reads_their_results(run, bids, out, fsl):
     # eddy's first axis points left, and its clockwise turn in that mirrored frame is a positive one.
     np.testing.assert_allclose(datasets.motion_of(out)[[2, 5]], [[0] * 6, [-1, 2, 3, 0, 0, 0.02]], atol=1e-6)
     assert datasets.columns(datasets.one(out, "*outliers*.tsv"))["slice_5"].index("1") == 3
+    assert sum(map(int, datasets.columns(datasets.one(out, "*confounds*.tsv"))["replaced_slices"])) == 2
+    assert datasets.columns(datasets.one(out, "*image_qc.tsv"))["dropped_slices"] == ("1",)
     assert datasets.voxels(out, "*_fieldmap").mean() == pytest.approx(fsl_standin.FIELD_HZ, abs=0.1)
     assert datasets.voxels(out, "*cnr_dwimap").shape == (20, 22, 16, 2)
     methods = [step["Method"] for step in datasets.sidecar_of(out, "*preproc_dwi")["Plan"]]
@@ -108,7 +110,7 @@ def test_what_fsl_zeroed_leaves_the_mask_and_a_run_that_it_turned_back_has_its_t
     assert np.flatnonzero(mask.any(axis=(0, 1))).max() == 15 - fsl_standin.LOST_SLICES
     assert data[mask].min() > 0
     if model == "none":
-        felt = Rotation.from_rotvec([0, 0, fsl_standin.MOTION[5]]).inv().apply(DENSE[1])
+        felt = Rotation.from_rotvec([0, 0, fsl_standin.MOTION[5]]).apply(DENSE[1])
         np.testing.assert_allclose(bvecs, np.r_[DENSE[1], felt], atol=1e-6)
 
 
@@ -222,11 +224,18 @@ def test_a_simulated_pair_is_unwarped_and_its_motion_found(run, bids, out, field
 
 @pytest.mark.fsl
 @pytest.mark.real
-def test_real_fsl_unwarps_the_pair_and_agrees_with_the_builtin_back_end(run, out, tmp_path):
-    dataset, builtin = real.DATA / "siemens_appa", tmp_path / "builtin"
-    assert run(f"{QUICK} --sdc-method topup --hmc-model eddy", dataset) == 0
-    assert run(f"{QUICK} --sdc-method builtin --hmc-model builtin", dataset, builtin) == 0
+def test_real_fsl_unwarps_the_pair_and_agrees_with_the_builtin_back_end(run, bids, out, tmp_path):
+    for label in ("AP", "PA"):
+        scan = heads.binned(scans.load("siemens_appa", label), (2, 1, 2))
+        direction = "j" + "-" * (scan.encoding.polarity < 0)
+        sidecar = encoded(direction) | {"TotalReadoutTime": scan.encoding.readout_time}
+        heads.write(bids, scan, f"sub-01_dir-{label}_dwi", sidecar)
+    builtin = tmp_path / "builtin"
+    assert run(f"{QUICK} --sdc-method topup --hmc-model eddy") == 0
+    assert run(f"{QUICK} --sdc-method builtin --hmc-model builtin", output=builtin) == 0
     alignment, brain = real.yardstick("alignment"), datasets.voxels(out, "*brain_mask") > 0
+    assert datasets.voxels(out, "*preproc_dwi")[brain].any(axis=1).all()
     assert alignment.pair(alignment.load(datasets.one(out, "*preproc_dwi.nii.gz")))["difference"] < 0.18
     assert np.corrcoef(*(datasets.voxels(folder, "*_fieldmap")[brain] for folder in (out, builtin)))[0, 1] > 0.9
-    assert np.corrcoef(*(datasets.motion_of(folder)[:, 3] for folder in (out, builtin)))[0, 1] > 0
+    tables = [datasets.columns(datasets.one(folder, "*image_qc.tsv")) for folder in (out, builtin)]
+    assert float(tables[0]["mean_fd"][0]) == pytest.approx(float(tables[1]["mean_fd"][0]), abs=0.5)

@@ -9,7 +9,9 @@ import pytest
 from scipy import ndimage
 
 from dtidl_bids.cli import app
-from tests.support import datasets, planting, real, sparing
+from dtidl_bids.preproc.mask import brain_mask
+from dtidl_bids.preproc.opposed import estimate_field
+from tests.support import datasets, heads, planting, real, scans, sparing
 
 pytestmark = pytest.mark.real
 GEOMETRY = "--denoise-method none --unringing-method none --stop-after preproc"
@@ -121,7 +123,18 @@ def test_a_field_measured_at_another_head_position_is_carried_over(
 def test_a_real_opposed_pair_agrees_after_correction(run, out):
     assert run(GEOMETRY, real.DATA / "siemens_appa") == 0
     alignment = real.yardstick("alignment")
-    assert alignment.pair(alignment.load(datasets.one(out, "sub-01_desc-preproc_dwi.nii.gz")))["difference"] <= 0.15
+    assert alignment.pair(alignment.load(datasets.one(out, "sub-01_desc-preproc_dwi.nii.gz")))["difference"] <= 0.115
+
+
+def test_shading_in_the_reverse_b0_hardly_moves_the_field():
+    forward, reverse = (heads.binned(scans.load("siemens_appa", label), (2, 1, 2)) for label in ("AP", "PA"))
+    first, second = (run.select(np.arange(1)) for run in (forward, reverse))
+    x, y, z = np.meshgrid(*(np.linspace(-1, 1, length) for length in second.data.shape[:3]), indexing="ij")
+    gain = 1 + 0.15 * y - 0.2 * np.exp(-(x * x + y * y + z * z) / 0.15)
+    shaded = replace(second, data=second.data * gain[..., None].astype(np.float32))
+    change = estimate_field([first, shaded]).hz - estimate_field([first, second]).hz
+    mm = change[brain_mask(forward)] * first.encoding.readout_time * first.voxel_sizes[1]
+    assert np.sqrt(np.mean(mm**2)) < 0.3
 
 
 def test_real_motion_is_corrected_without_blur(run, out):

@@ -37,8 +37,8 @@ RANGES = {"nvoxhp": (100, 50000), "ff": (1, 10), "ol_nstd": (1.96, np.inf), "nth
 FIELD_HZ = 20.0
 # With `moved`, the head has left so many of the top slices in some volume.
 LOST_SLICES = 5
-# Volume, in eddy's own order, and slice.
-OUTLIER = (3, 5)
+# By volume, in eddy's own order, and slice: how much brighter its replacement is.
+OUTLIERS = {(3, 5): 1.5, (4, 6): 1.02}
 FAILURE = "echo 'EDDY:::  no CUDA device'; echo 'EDDY:::  eddy.cpp:::  Exception thrown'; echo Eddy failed; exit 1"
 MOTION = [1.0, 2.0, 3.0, 0.0, 0.0, 0.02]
 
@@ -150,7 +150,10 @@ def eddy(options):
     np.savetxt(out + ".eddy_parameters", np.outer(np.arange(count) > 0, MOTION + [0] * 10))
     np.savetxt(out + ".eddy_rotated_bvecs", np.where(bvals > 100, bvecs, np.nan))
     outliers = np.zeros((count, data.shape[2]))
-    outliers[OUTLIER] = 1
+    for (volume, number), gain in OUTLIERS.items():
+        outliers[volume, number] = 1
+        data[:, :, number, volume] *= gain
+    save(out + ".eddy_outlier_free_data", data, affine)
     np.savetxt(
         out + ".eddy_outlier_map", outliers, fmt="%d", header="One row per scan, one column per slice.", comments=""
     )

@@ -4,6 +4,8 @@ import nibabel as nib
 import numpy as np
 from nilearn import datasets
 
+from dtidl_bids.core.volume import Volume
+
 
 def write_template(home, name, shift, millimetres=3):
     """nilearn's template, moved by `shift` mm, as TemplateFlow would hold it."""
@@ -21,3 +23,9 @@ def halves():
     labels = np.ones((80, 100, 80), dtype=np.int16)
     labels[40:] = 2
     return nib.Nifti1Image(labels, nib.affines.from_matvec(2 * np.eye(3), [-79, -115, -70]))
+
+
+def t1w():
+    """The template at 2 mm, as the T1w of the simulated head."""
+    image = datasets.load_mni152_template(resolution=2)
+    return Volume(image.get_fdata(dtype=np.float32), image.affine)

@@ -21,6 +21,7 @@ from dtidl_bids.core.gradients import Gradients, join
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.derivatives.images import write_image, write_table
 from dtidl_bids.preproc.alignment import Alignment
+from dtidl_bids.preproc.dropouts import MIN_LOSS
 from dtidl_bids.preproc.field import Field
 from dtidl_bids.stages.fsl.frame import Frame
 from dtidl_bids.stages.fsl.interfaces import ApplyTopup, Eddy, Topup, command
@@ -93,9 +94,12 @@ def apply_topup(runs: list[Scan], rows: list[int], coefficients: Coefficients, p
 
 
 def _turned_back(run: Scan, rotation_vector: Array) -> Gradients:
-    """applytopup undoes the turn that topup found between the images, and leaves the table to its caller."""
+    """applytopup undoes the turn that topup found between the images, and leaves the table to its caller.
+
+    topup's parameters take an image to the reference: the other way from eddy's.
+    """
     axes = array_to_scanner(run.affine)
-    return run.gradients.rotated(axes.T @ Rotation.from_rotvec(rotation_vector).as_matrix().T @ axes)
+    return run.gradients.rotated(axes.T @ Rotation.from_rotvec(rotation_vector).as_matrix() @ axes)
 
 
 def _in_view(runs: Iterable[Array]) -> Array:
@@ -172,7 +176,19 @@ def _eddy_results(scan: Scan, frame: Frame, order: Array, rows: Array) -> Alignm
         np.loadtxt("eddy.eddy_outlier_map", skiprows=1)[order] > 0,
         ~scan.gradients.is_b0,
         contrast_to_noise=_read("eddy.eddy_cnr_maps.nii", frame),
+        slight=_losses()[order] < MIN_LOSS,
     )
+
+
+def _losses() -> Array:
+    """(volumes, slices) in eddy's order: the log of the brain's signal after its replacement, over that before."""
+    brain = nib.Nifti1Image.from_filename("mask.nii").get_fdata(dtype=np.float32)
+    before, after = (
+        np.einsum("xyzn,xyz->nz", nib.Nifti1Image.from_filename(name).get_fdata(dtype=np.float32), brain)
+        for name in ("dwi.nii", "eddy.eddy_outlier_free_data.nii")
+    )
+    tiny = np.finfo(np.float32).tiny
+    return np.log(after.clip(tiny)) - np.log(before.clip(tiny))
 
 
 def _run(interface: Any, program: Path) -> None:

@@ -40,7 +40,7 @@ class Frame:
     def motion(self, parameters: Array) -> Array:
         """eddy's or topup's six parameters as a translation and a rotation vector along scanner axes.
 
-        They take the reference to the volume, about the grid's centre, and FSL's angles run clockwise.
+        eddy's take the reference to the volume, about the grid's centre, and FSL's angles run clockwise.
         """
         axes = array_to_scanner(self.affine)
         rotations = axes @ Rotation.from_euler("XYZ", -parameters[:, 3:6]).as_matrix() @ axes.T
