@@ -112,11 +112,14 @@ def _asymmetries(table: pd.DataFrame, keys: list[str], measures: list[str]) -> p
     rows = table.groupby(name, sort=False).indices
     paired = {shared: pair for shared, pair in pairs(list(rows)).items() if len(rows[pair[0]]) == len(rows[pair[1]])}
     left, right = ([row for pair in paired.values() for row in rows[pair[side]]] for side in (0, 1))
-    found = table[keys].iloc[left].assign(**{name: [shared for shared, pair in paired.items() for _ in rows[pair[0]]]})
+    found = {key: table[key].to_numpy()[left] for key in keys}
+    found[name] = [shared for shared, pair in paired.items() for _ in rows[pair[0]]]
     for measure in (measure for measure in measures if measure in table):
-        values = pd.to_numeric(table[measure], errors="coerce").to_numpy(float)
-        found[f"{measure}_asymmetry"] = asymmetry(values[left], values[right]).round(ASYMMETRY_DECIMALS)
-    return found
+        # A column of text has no asymmetry.
+        with suppress(ValueError):
+            values = table[measure].to_numpy().astype(float)
+            found[f"{measure}_asymmetry"] = asymmetry(values[left], values[right]).round(ASYMMETRY_DECIMALS)
+    return pd.DataFrame(found)
 
 
 def _read(path: Path, rows: int | None = None) -> pd.DataFrame:

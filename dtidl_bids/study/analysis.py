@@ -24,7 +24,7 @@ from dtidl_bids.study.request import Request
 # The share of the tested column's variance that the covariates may explain.
 CONFOUNDED = 0.9
 ENTANGLED = 0.5
-# Below this, a group that varies far more than a large one gives too many false findings: see docs/benchmarks.md.
+# The signs of five people can be flipped in only 32 ways, which leaves little room below p = 0.05.
 SMALL_GROUP = 6
 
 # By measure and contrast.
@@ -103,8 +103,11 @@ def compare_with_reference(study: Study, request: Request, name: str, value: str
     warnings = _require_covered(study, covariates, reference)
 
     found = deviations(study.measures, terms, reference, study.places, np.random.default_rng(request.random_seed))
-    if not any(np.isfinite(z[~reference]).any() for z in found.z.values()):
-        raise DataError("no node has values of enough of the reference to be tested")
+    scored = np.any([np.isfinite(z).any(axis=1) for z in found.z.values()], axis=0)
+    if not scored[~reference].any():
+        raise DataError("no node has a value of anyone outside the reference, and of enough of those in it")
+    if unscored := [study.scans[scan].name for scan in np.flatnonzero(~scored & ~reference)]:
+        warnings.append(f"{few(unscored)} could be compared nowhere. A tract may be missing because it is damaged.")
     membership = Column(name, (~reference).astype(int), (value, "others"))
     lacks = cautions.lacking_tracts(study, membership)
     warnings += cautions.of_lacks(lacks, membership) + cautions.imbalances(study, membership)
@@ -138,7 +141,7 @@ def _require_groups(study: Study, column: Column) -> list[str]:
             )
     if counts and min(counts) < SMALL_GROUP and max(counts) > 2 * min(counts):
         label = column.levels[counts.index(min(counts))]
-        return [f"{label} has only {min(counts)} people. If they vary far more than the others, p is too small."]
+        return [f"{label} has only {min(counts)} people. Only a large effect can be found, and its p is rough."]
     return []
 
 

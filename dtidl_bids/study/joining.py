@@ -78,10 +78,11 @@ def read_study(request: Request) -> Study:
     if request.tracts:
         chosen = values.named_tracts(request.nodes, request.tracts, found.places)
         notes.append(f"Only these are tested: {', '.join(found.places.at(chosen).spans)}.")
-    has_values = np.any([np.isfinite(measure).any(axis=1, where=chosen) for measure in found.measures.values()], axis=0)
+    # One who lacks only the named tracts stays, so that this is told and tested as any lack of a tract is.
+    has_values = np.any([np.isfinite(measure).any(axis=1) for measure in found.measures.values()], axis=0)
     for entry in _staying(request, entries):
         if not has_values[entry.number]:
-            entry.reason = f"with no value{' in those tracts' * bool(request.tracts)}"
+            entry.reason = "with no value at all"
 
     with blaming(request.subjects):
         candidates = _staying(request, entries)

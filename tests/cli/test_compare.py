@@ -105,6 +105,7 @@ def test_a_patient_departs_from_the_reference(tables, compare):
     assert list(found) == ["subjectID", "measure", "tractID", "nodeID", "z", "p_fwe"]
     assert list(found.loc[found.z.idxmin()][:4]) == ["02", "dti_fa", "A", 7]
     assert found.z.isna().sum() == 10
+    assert "04 could be compared nowhere" in compare(nodes, subjects, "--reference group=control --tracts A")[1]
 
 
 def test_rejected_scans_are_left_out_and_what_could_pass_for_an_effect_is_told(tables, compare):
