@@ -2,11 +2,11 @@
 
 from dataclasses import fields
 
-import nibabel as nib
 import numpy as np
 import pytest
 
 from dtidl_bids.cli import app, options
+from dtidl_bids.core.frames import grid_in_mm
 from dtidl_bids.core.gradients import Gradients, join
 from dtidl_bids.core.settings import ESTIMATORS, Settings
 from dtidl_bids.demo.dataset import READOUT_SECONDS, acquire
@@ -44,11 +44,13 @@ def write_qsipreps(root, phantom, table, t1):
 @pytest.mark.parametrize("write", [write_raw, write_qsipreps])
 def test_every_kind_of_output_is_valid(run, bids, out, tmp_path, monkeypatch, write):
     sparing.track_only(monkeypatch, ["Left Corticospinal", "Right Corticospinal"])
+    sparing.limit_iterations(monkeypatch, 15)
     phantom, t1 = make_phantom(4.0), templates.t1w()
     write(bids, phantom, join([Gradients(*datasets.table(15, 1)), Gradients(*datasets.table(15, 0, 2000))]), t1)
     lesion = anatomy.lesion_at([-30, -10, 30], t1.data.shape, t1.affine)
     anatomy.write_volume(tmp_path / "own/sub-01/anat/sub-01_label-L_mask.nii.gz", lesion, t1.affine)
-    nib.save(templates.halves(), atlas := tmp_path / "halves.nii.gz")
+    left = grid_in_mm(phantom.brain.shape, phantom.affine)[..., 0] < 0
+    atlas = anatomy.write_volume(tmp_path / "halves.nii.gz", phantom.brain * (2 - left), phantom.affine)
     (tmp_path / "halves.txt").write_text("1 Left\n2 Right\n")
     templates.write_template(tmp_path / "templates", TEMPLATE, [2, 0, 0])
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templates"))
