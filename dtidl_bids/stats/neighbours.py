@@ -10,7 +10,7 @@ from dtidl_bids.base.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """`links` (places, places) is symmetric. `extent_power` is TFCE's E: 2 on a line, 1 on a sheet, 0.5 in 3D."""
+    """`links` (places, places) is symmetric. `extent_power` is TFCE's E, such as 1 on a skeleton."""
 
     links: sparse.csr_array
     extent_power: float
