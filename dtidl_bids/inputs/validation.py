@@ -157,7 +157,8 @@ def _run_validator(view: Path, scratch: Path) -> Json:
         )
         if report.exists():
             return json.loads(report.read_text(encoding="utf-8"))["issues"]
-        cause = " ".join(ended.stderr.replace("#", "").split())[:120] or f"exit code {ended.returncode}"
+        said = (line.strip("# ") for line in ended.stderr.splitlines())
+        cause = next(filter(None, said), f"exit code {ended.returncode}")[:200]
     except (OSError, ValueError, KeyError) as error:
         cause = f"{type(error).__name__}: {error}"
     if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
