@@ -19,12 +19,16 @@ from dtidl_bids.cli import app, options
 from dtidl_bids.demo.dataset import SIX_DIRECTIONS, acquire
 from dtidl_bids.demo.phantom import make_phantom
 from dtidl_bids.derivatives.records import read_records
+from dtidl_bids.inputs.text import read_toml
 from dtidl_bids.qc.cohort import differences
+from dtidl_bids.tracts.profiles import method_of
+from dtidl_bids.tracts.rules import SHIPPED, parse_rules
 from tests.support import datasets, interface, sparing, templates
 from tests.support.datasets import ball, table, write_image, write_series
 
 RELEASES = [
     "74ebb7f",
+    "2084f9c",
 ]
 ROOT = Path(__file__).parents[1]
 TWO_SHELLS = tuple(np.concatenate(parts) for parts in zip(table(12, 2), table(12, 0, 2000), strict=True))
@@ -152,8 +156,9 @@ def test_its_derivatives_and_ratings_go_through_reports_and_group(release, out):
 
 def test_a_cohort_that_mixes_its_profiles_with_todays_is_warned_of(release):
     (then,) = (record.facts() for record in read_records(release.folder / "then", "brain"))
-    now = then | {"steps": [step | {"Nodes": "anatomical"} for step in then["steps"]]}
-    assert list(differences([then, now])["Profile methods"]) == ["end to end", "anatomical"]
+    today = method_of([rule.corridor for rule in parse_rules(read_toml(SHIPPED))])
+    now = then | {"steps": [step | {"Nodes": today} for step in then["steps"]]}
+    assert list(differences([then, now])["Profile methods"].values()) == [["sub-brain"]] * 2
 
 
 def test_its_weights_give_the_maps_that_they_gave(release):
