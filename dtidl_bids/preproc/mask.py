@@ -14,8 +14,13 @@ from dtidl_bids.core.scan import Scan
 MIN_SLICES_FOR_3D = 5
 BIAS_SIGMA_MM = 18.0
 CORE_RADIUS_MM = 7.0
+NECK_SHARE = 0.7
 CLOSING_RADIUS_MM = 6.0
 TISSUE_LEVEL, ROUGH_LEVEL = 0.5, 0.6
+# On the b0, fluid is two to four times as bright as tissue.
+FLUID_LEVEL = 1.3
+# The share of a cavity's wall that is brain. An eye has none.
+MIN_BRAIN_WALL = 0.3
 ROUGH_VOXEL_MM = 4.2
 HEAD_LENGTH_MM = (140.0, 220.0)
 
@@ -54,9 +59,25 @@ def _segment(weighted: Array, b0: Array, sizes: Array) -> Array:
         tissue = smooth - floor >= TISSUE_LEVEL * (level - floor)
         brain = _core(tissue, sizes)
     brain = _grow(brain, tissue, sizes, 4.0)
-    fluid = b0 >= TISSUE_LEVEL * shading * _local_level(b0 / shading, brain, sizes)
+    b0_level = shading * _local_level(b0 / shading, brain, sizes)
+    fluid = b0 >= TISSUE_LEVEL * b0_level
     brain = _grow(brain, fluid, sizes, 2.0)
+    brain |= _cavities(b0 >= FLUID_LEVEL * b0_level, brain, sizes)
     return _fill(~_within(~_within(brain, sizes, CLOSING_RADIUS_MM), sizes, CLOSING_RADIUS_MM))
+
+
+def _cavities(fluid: Array, brain: Array, sizes: Array) -> Array:
+    """Wide pools that open to the surface, as an old infarct or a resection leaves them. Tracts once ran there."""
+    cavities = np.zeros_like(brain)
+    pools = ndimage.binary_opening(fluid & ~brain, iterations=max(round(CLOSING_RADIUS_MM / sizes.max()), 2))
+    labels, _ = ndimage.label(pools)
+    for number, box in enumerate(ndimage.find_objects(labels), start=1):
+        around = tuple(slice(max(part.start - 4, 0), part.stop + 4) for part in box)
+        pool = ndimage.binary_dilation(labels[around] == number, iterations=2, mask=(fluid & ~brain)[around])
+        wall = ndimage.binary_dilation(pool) & ~pool
+        if brain[around][wall].sum() >= MIN_BRAIN_WALL * wall.sum():
+            cavities[around] |= pool
+    return cavities
 
 
 def _rough(image: Array, sizes: Array) -> tuple[Array, float]:
@@ -130,7 +151,10 @@ def _core(region: Array, sizes: Array) -> Array:
     labels, _ = ndimage.label(depth > radius)
     counts = np.bincount(labels.ravel())
     counts[0] = 0
-    return _within((counts > 0.15 * counts.max())[labels], sizes, radius) & region
+    large = (counts > 0.15 * counts.max())[labels]
+    # The pons hangs on by the midbrain, which in a small or wasted brain is thinner than the ball.
+    attached = ndimage.binary_propagation(large, mask=depth > NECK_SHARE * radius)
+    return _within(attached & (labels > 0), sizes, radius) & region
 
 
 def _grow(region: Array, allowed: Array, sizes: Array, distance: float) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dtidl_bids.preproc.mask import brain_mask
-from tests.support import heads, real, scans
+from tests.support import anatomy, heads, real, scans
 
 pytestmark = pytest.mark.real
 
@@ -35,6 +35,15 @@ def test_a_fourfold_bias_field_hardly_changes_it():
 def test_a_thin_slab_gets_the_mask_of_the_whole_head(slices):
     scan, slab = scans.load("philips_15dir"), (slice(None), slice(None), slice(22, 22 + slices))
     assert dice(brain_mask(scan)[slab], brain_mask(scan.crop(slab))) > 0.96
+
+
+def test_a_cavity_that_opens_to_the_surface_stays_in():
+    scan = scans.load("philips_15dir")
+    brain = brain_mask(scan)
+    cavity = anatomy.lesion_at(anatomy.lesion_centre(brain, scan.affine) - [22, 0, 0], brain.shape, scan.affine) & brain
+    found = brain_mask(replace(scan, data=anatomy.with_fluid(scan.data, scan.gradients.bvals, cavity, brain)))
+    assert found[cavity].mean() > 0.95
+    assert dice(found, brain) > 0.99
 
 
 def test_bright_eyes_stay_out():
