@@ -49,8 +49,8 @@ class Head:
         scan = replace(scan, data=mppca(scan.data, mask=mask)[0])
         maps, rules = fit(scan, mask), tracts.rules_of(Settings())
         estimate, left = Estimate(Choice("wlls"), maps, {}, []), tuple(r for r in rules if r.name.startswith("Left"))
-        placement = template.place(estimate, scan.affine, None, CPU)
-        self.tracts = tracts.find_tracts(left, estimate, placement, None, 0)
+        placement = template.place(estimate, scan.affine, None, np.zeros_like(mask), CPU)
+        self.tracts = tracts.find_tracts(left, tracts.track_template(left), estimate, placement, None, 0)
         places = placement.registration.warp.forward(apply_affine(scan.affine, np.argwhere(mask)))
         core = next(rule for rule in rules if rule.name == TRACT).corridor.line(NODES)[STRETCH]
         fall, half = np.zeros(mask.shape), mask.copy()

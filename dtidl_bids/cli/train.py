@@ -14,7 +14,7 @@ from dtidl_bids.base.files import require_writable
 from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console, progress_bar
 from dtidl_bids.cli.training_inputs import Cohort, Split, credit, dense_scans, site_table, split_subjects
-from dtidl_bids.compute.device import resolve_device, short_type
+from dtidl_bids.compute.device import repeatable, resolve_device, short_type
 from dtidl_bids.compute.weights_file import Weights, write_weights
 from dtidl_bids.core.gradients import Gradients, count_directions, join
 from dtidl_bids.core.selection import best_subset, tensor_volumes
@@ -69,7 +69,8 @@ def run(arguments: argparse.Namespace) -> int:
     checkpoint = loop.Checkpoint(
         out.with_suffix(".checkpoint"), json.dumps([method, task.network.architecture, record])
     )
-    progress = _train(task, seed, checkpoint)
+    with repeatable(device):
+        progress = _train(task, seed, checkpoint)
     write_weights(out, method, task.network.architecture, task.network, {"command": arguments.command_line} | record)
     save_loss_plot(out.with_suffix(".png"), progress.history)
     checkpoint.path.unlink(missing_ok=True)

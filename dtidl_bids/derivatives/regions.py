@@ -8,7 +8,7 @@ from dtidl_bids.derivatives.images import write_volume
 from dtidl_bids.stats.regions import MIN_IN_VIEW, STATISTICS, Region, summarise
 
 ABOUT = {
-    "in_view": f"The share of the region that the scan covers. Under {MIN_IN_VIEW}, the region is missing",
+    "in_view": f"The share of the region that is in view and has signal. Under {MIN_IN_VIEW}, the region is missing",
     "voxels": "Its voxels within the brain mask, those that it shares with other regions too",
 }
 

@@ -11,19 +11,23 @@ from dtidl_bids.base.files import atomic
 from dtidl_bids.base.types import Array, Json
 from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.derivatives.columns import write_columns
-from dtidl_bids.tracts.bundles import Tract, visited
+from dtidl_bids.tracts.bundles import LesionLoad, Tract, visited
 from dtidl_bids.tracts.connectome import Connectome
 from dtidl_bids.tracts.profiles import NODES
 from dtidl_bids.tracts.streamlines import Streamlines
 
 SUMMARY: Json = {
     "tractID": {"Description": "The tract, under pyAFQ's name"},
-    "status": {"Description": "found, missing (too few streamlines), or outside the field of view"},
+    "status": {"Description": "found, interrupted (by abnormal tissue), missing, or outside the field of view"},
     "streamlines": {"Description": "Their number, which is no measure of strength"},
     "length": {"Description": "Their mean length", "Units": "mm"},
     "volume": {"Description": "Of the voxels that over 0.3% of them pass", "Units": "ml"},
 }
-LESION_SHARE: Json = {"lesion_share": {"Description": "The share of that volume which lies in the lesion mask"}}
+LESION_LOAD: Json = {
+    "lesion_share": {"Description": "The share of where the tract should be that lies in the lesion mask"},
+    "disconnection": {"Description": "The share of its expected courses that pass through the lesion mask"},
+}
+TRACKED: Json = {"tracked": {"Description": "1 where streamlines placed the node, and 0 where the template alone did"}}
 
 
 def write_bundles(
@@ -32,7 +36,7 @@ def write_bundles(
     tracts: list[Tract],
     shape: tuple[int, ...],
     affine: Array,
-    lesion: Array | None,
+    loads: list[LesionLoad] | None,
     sidecar: Json,
 ) -> None:
     """The TRX, which is left out if no tract was found, and the table of all tracts."""
@@ -48,9 +52,9 @@ def write_bundles(
         [masks[tract].sum() * abs(np.linalg.det(affine)) / 1000 if tract in found else np.nan for tract in tracts],
     ]
     about = SUMMARY
-    if lesion is not None:
-        values.append([lesion[masks[tract]].mean() if tract in found else np.nan for tract in tracts])
-        about = SUMMARY | LESION_SHARE
+    if loads is not None:
+        values += [[load.share for load in loads], [load.disconnection for load in loads]]
+        about = SUMMARY | LESION_LOAD
     write_columns(folder, name, dict(zip(about, values, strict=True)), about | sidecar)
 
 
@@ -116,14 +120,14 @@ def read_bundles(path: Path) -> dict[str, Streamlines]:
 def write_profiles(
     folder: Path, source: str, profiles: dict[str, dict[str, Array]], methods: dict[str, str], sidecar: Json
 ) -> None:
-    """`methods` gives each column's estimator. A tract that was not found has no rows, as in pyAFQ."""
+    """`methods` gives each column's estimator. A tract with no nodes has no rows, as in pyAFQ."""
     columns: dict[str, Array] = {
         "tractID": np.repeat(list(profiles), NODES),
         "nodeID": np.tile(np.arange(NODES), len(profiles)),
     }
-    columns |= {name: np.ravel([tract[name] for tract in profiles.values()]) for name in methods}
+    columns |= {name: np.ravel([tract[name] for tract in profiles.values()]) for name in (*methods, *TRACKED)}
     about = {name: {"Description": f"By {method}; diffusivities in mm^2/s"} for name, method in methods.items()}
-    write_columns(folder, f"{source}_desc-profiles_tractography", columns, about | sidecar, extension=".csv")
+    write_columns(folder, f"{source}_desc-profiles_tractography", columns, about | TRACKED | sidecar, extension=".csv")
 
 
 def write_connectome(folder: Path, source: str, connectome: Connectome, sidecar: Json) -> None:

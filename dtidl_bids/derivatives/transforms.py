@@ -11,7 +11,7 @@ from dtidl_bids.base.files import atomic, write_text
 from dtidl_bids.base.types import Array, Json
 from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.derivatives.sidecars import write_sidecar
-from dtidl_bids.registration.nonlinear import Warp
+from dtidl_bids.registration.warp import Warp
 
 SCAN = "dwiref"
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])

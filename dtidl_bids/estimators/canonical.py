@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from dtidl_bids.core.gradients import quadratic_terms
+from dtidl_bids.core.tensor import TRACELESS
 from dtidl_bids.estimators.noise import FirstFit, detail, in_noise_units
-from dtidl_bids.estimators.parameters import TRACELESS, mean_attenuation, mix
+from dtidl_bids.estimators.parameters import mean_attenuation, mix
 
 _GOLDEN = (1 + 5**0.5) / 2
 # The axes of an icosahedron, the best-conditioned six.

@@ -12,13 +12,7 @@ from torch import Tensor
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.core.gradients import Gradients, quadratic_terms
-from dtidl_bids.core.tensor import IDENTITY, from_matrix, to_matrix
-
-TRACELESS = np.array(
-    [[1, 0, 0, -1, 0, 0], [-1, 0, 0, -1, 0, 2], [0, 1, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [0, 0, 0, 0, 1, 0]]
-) / np.sqrt([[2], [6], [2], [2], [2]])
-# Off-diagonal elements stand twice in a matrix.
-DUAL = TRACELESS * [1, 2, 2, 1, 2, 1]
+from dtidl_bids.core.tensor import DUAL, IDENTITY, TRACELESS
 
 
 @dataclass(frozen=True)
@@ -52,11 +46,6 @@ def to_tensors(parameters: Array, b: float) -> Array:
 def from_tensors(tensors: Array, s0: Array, b: float) -> Array:
     log_s0 = np.log(s0)[..., None]
     return np.concatenate([log_s0, log_s0 - b * (tensors @ IDENTITY)[..., None] / 3, b * tensors @ DUAL.T], axis=-1)
-
-
-def traceless_rotation(rotation: Array) -> Array:
-    """The 5x5 matrix that turns the traceless components as `rotation` turns vectors."""
-    return DUAL @ from_matrix(rotation @ to_matrix(TRACELESS) @ rotation.T).T
 
 
 def mix(matrices: Tensor, maps: Tensor) -> Tensor:

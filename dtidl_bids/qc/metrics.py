@@ -62,9 +62,14 @@ DESCRIPTIONS: dict[str, tuple[str, str]] = {
     "median_fa_uncertainty": ("Median half-width of the 90% interval around FA", ""),
     "held_out_ratio": ("The network's error on held-out directions over that of WLLS", ""),
     "mni_dice_distance": ("1 less the Dice overlap of the brain with the template's, within the field of view", ""),
-    "mni_white_matter_corr": ("Correlation of the scan's white matter with the template's", ""),
+    "mni_white_matter_corr": ("Correlation of the scan's FA with the template's, away from abnormal tissue", ""),
     "tracts_found": ("Tracts found", ""),
-    "tracts_missing": ("Tracts within the field of view that were not found", ""),
+    "tracts_missing": (
+        "Tracts within the field of view that were not found, with no abnormal tissue to explain it",
+        "",
+    ),
+    "tracts_interrupted": ("Tracts that abnormal tissue interrupts", ""),
+    "signal_lost": ("Brain within the field of view that has no signal, or lies outside the mask", "ml"),
 }
 
 

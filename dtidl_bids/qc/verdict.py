@@ -64,6 +64,7 @@ LIMITS = (
         low=True,
         step=0.12,
     ),
+    Limit("signal_lost", "Signal: {:.0f} ml of the brain have none, or lie outside the mask", 8.0),
     Limit("anat_correlation", "T1w: its detail correlates with the scan's by {:.2f}", None, low=True, step=0.15),
     Limit("tracts_missing", "Tracts: {:.0f} in the field of view were not found", 6.5, step=5),
     Limit("median_md", "Diffusivity: the median MD is {:.2f} µm²/ms", 2.0, step=0.35),

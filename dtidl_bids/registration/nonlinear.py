@@ -4,205 +4,205 @@ The map runs from the subject to the template. Every point of the subject's fiel
 be compared with, so a brain that is only partly covered needs no special care.
 """
 
-import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 import torch
-from nibabel.affines import apply_affine
 from scipy import ndimage
-from scipy.spatial.transform import Rotation
-from torch import Tensor
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute.device import CPU, as_float
-from dtidl_bids.compute.filters import gaussian, gradient, masked_gaussian
-from dtidl_bids.compute.optimise import minimise
-from dtidl_bids.compute.sampling import grid_points, linear, transform
-from dtidl_bids.compute.splines import expand, spline_bases
-from dtidl_bids.core.frames import array_to_scanner, grid_in_mm, voxel_sizes
-from dtidl_bids.registration.template import Channels
+from dtidl_bids.compute.filters import gaussian
+from dtidl_bids.core.frames import grid_in_mm
+from dtidl_bids.core.tensor import traceless_rotation
+from dtidl_bids.core.volume import Volume
+from dtidl_bids.registration import demons
+from dtidl_bids.registration.abnormal import find_lacking, find_lesions, find_ventricles, suspicion
+from dtidl_bids.registration.affine import find_affine
+from dtidl_bids.registration.channels import BRAIN, FA, SHAPE, TISSUE, Channels, Target
+from dtidl_bids.registration.deformation import Comparison, Level, deform, near_brain, on_lattice
+from dtidl_bids.registration.warp import Warp, rotations_of
 
-SAMPLE_MM = 3.0
-MARGIN_MM = 12.0
-# Masks are seldom drawn to the last voxel.
-LESION_MARGIN_MM = 4.0
-RADIUS_MM = 60.0
-# Starting poses: degrees about x, y and z, and mm up or down.
-STARTS = ((-40, -20, 0, 20, 40), (-30, 0, 30), (-50, -25, 0, 25, 50), (-20, 0, 20, 40))
-REFINED_STARTS = 4
-# Knot spacing and blur, in mm.
-WARP_LEVELS = ((28.0, 4.0), (14.0, 2.0))
+# Knots 20, 10 and 5 mm apart. With each, how far the anatomy may still lie from the template's before it, in mm.
+LEVELS = (
+    (Level(knot_step=8, sample_step=2, blur_mm=4.0, iterations=30), 5.0),
+    (Level(knot_step=4, sample_step=2, blur_mm=2.5, iterations=30), 3.6),
+    (Level(knot_step=2, sample_step=1, blur_mm=0.0, iterations=15), 2.5),
+)
+FINAL_TOLERANCE_MM = 2.5
+COARSEST_STEP = LEVELS[0][0].knot_step
+# How much each kind of channel counts.
+TISSUE_WEIGHT = 0.5
+FA_WEIGHT = 1.0
+SHAPE_WEIGHT = 1.0
+# Fluid gives way, so a ventricle can shrink to the template's without stretching the tissue around it.
+FLUID_STIFFNESS = 0.1
+# With the template, the least for a sound registration: the brains' overlap, and the correlation of FA.
 MIN_DICE = 0.85
 MIN_CORRELATION = 0.55
-MEMBRANE = 0.12
-SHAPE_PRIOR = 0.005
-
-
-@dataclass(frozen=True, eq=False)
-class Warp:
-    """A scanner point p lies in the template at `matrix` p plus `displacement`, (3, X, Y, Z) on the grid `affine`."""
-
-    matrix: Array
-    displacement: Array
-    affine: Array
-
-    @classmethod
-    def identity(cls, shape: tuple[int, ...], affine: Array) -> "Warp":
-        return cls(np.eye(4), np.zeros((3, *shape), dtype=np.float32), affine)
-
-    def then_back(self, other: "Warp") -> "Warp":
-        """This one forward and then the other backward, as one warp on this one's grid."""
-        points, matrix = (
-            grid_in_mm(self.displacement.shape[1:], self.affine),
-            np.linalg.solve(other.matrix, self.matrix),
-        )
-        displacement = other.backward(self.forward(points)) - apply_affine(matrix, points)
-        return Warp(matrix, np.ascontiguousarray(np.moveaxis(displacement, -1, 0), dtype=np.float32), self.affine)
-
-    def forward(self, points: Array) -> Array:
-        return self._forward(as_float(points, CPU)).numpy()
-
-    def backward(self, targets: Array) -> Array:
-        wanted, undo = as_float(targets, CPU), as_float(np.linalg.inv(self.matrix), CPU)
-        points = transform(undo, wanted)
-        for _ in range(12):
-            points += 0.7 * (wanted - self._forward(points)) @ undo[:3, :3].T
-        return points.numpy()
-
-    def _forward(self, points: Tensor) -> Tensor:
-        local = linear(as_float(self.displacement, CPU), transform(as_float(np.linalg.inv(self.affine), CPU), points))
-        return transform(as_float(self.matrix, CPU), points) + local.movedim(0, -1)
+# The warp is supple enough to bring a mirrored head's FA to 0.7, but not its fibres' directions: they stay under 0.4,
+# where a very ill brain has 0.68. Disease fades a tensor, and hardly turns it.
+MIN_DIRECTION_AGREEMENT = 0.5
+# Or FA must fit this well, as it does in a healthy head whose gradient table is at fault.
+CERTAIN_CORRELATION = 0.8
+# After the affine alone, for the directions to be used.
+MIN_FIRST_AGREEMENT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Registration:
+    """The scores are taken within the field of view, and away from what is `abnormal` or was ignored."""
+
     warp: Warp
-    # Within the field of view: the brains' overlap, and the correlation of their white matter inside.
+    # Without the finest level, whose wrinkles would mislead a streamline.
+    smooth_warp: Warp
+    # The overlap of the two brains.
     dice: float
+    # Of their FA.
     correlation: float
+    # The correlation of their tensors' shapes, with the flip or swap of the table's axes that suits it best.
+    direction_agreement: float
     least_jacobian: float
+    abnormal: Volume
+    # The template's brain that the scan's mask leaves out.
+    lacking: Volume
+    # If not, the gradient table seems to be wrong.
+    used_directions: bool
 
     @property
     def sound(self) -> bool:
-        return self.dice >= MIN_DICE and self.correlation >= MIN_CORRELATION
-
-
-class _Pair:
-    """The subject's points in and around its brain, on a grid of about SAMPLE_MM."""
-
-    def __init__(self, subject: Channels, template: Channels, device: torch.device) -> None:
-        self.subject, self.device = subject, device
-        self.stride = tuple(max(round(SAMPLE_MM / size), 1) for size in voxel_sizes(subject.affine))
-        self.affine = subject.affine @ np.diag([*self.stride, 1])
-        tissue = self._thin(subject.images[0]) > 0.3
-        lesion = np.zeros_like(tissue) if subject.lesion is None else self._thin(subject.lesion)
-        self.brain = ndimage.binary_fill_holes(tissue | lesion)
-        near = ndimage.distance_transform_edt(~self.brain, voxel_sizes(self.affine)) <= MARGIN_MM
-        if lesion.any():
-            near &= ndimage.distance_transform_edt(~lesion, voxel_sizes(self.affine)) > LESION_MARGIN_MM
-        self.region = torch.as_tensor(np.flatnonzero(near), device=device)
-        self.points = transform(as_float(self.affine, device), grid_points(near.shape, device)).flatten(0, 2)[
-            self.region
-        ]
-        step = max(round(2 / voxel_sizes(template.affine).min()), 1)
-        self.template = gaussian(as_float(template.images, device), 0.4 * step)[:, ::step, ::step, ::step].contiguous()
-        self.template_affine = template.affine @ np.diag([step, step, step, 1])
-
-    def _thin(self, volume: Array) -> Array:
-        return volume[:: self.stride[0], :: self.stride[1], :: self.stride[2]]
-
-    def blurred(self, sigma_mm: float) -> tuple[Tensor, Tensor]:
-        """The subject's values at its points, and the template's images."""
-        images, sigma = as_float(self.subject.images, self.device), list(sigma_mm / voxel_sizes(self.subject.affine))
-        if self.subject.lesion is None:
-            subject = gaussian(images, sigma)
-        else:
-            subject = masked_gaussian(images, as_float(~self.subject.lesion, self.device), sigma)
-        values = subject[:, :: self.stride[0], :: self.stride[1], :: self.stride[2]].flatten(1)[:, self.region]
-        # Zeros around the template, since a look-up beyond its faces continues them.
-        template = gaussian(self.template, list(sigma_mm / voxel_sizes(self.template_affine)))
-        return values, torch.nn.functional.pad(template, (1,) * 6)
-
-    def look_up(self, template: Tensor, targets: Tensor) -> Tensor:
-        return linear(template, transform(as_float(np.linalg.inv(self.template_affine), self.device), targets) + 1)
+        fibres_fit = self.direction_agreement >= MIN_DIRECTION_AGREEMENT or self.correlation >= CERTAIN_CORRELATION
+        return self.dice >= MIN_DICE and self.correlation >= MIN_CORRELATION and fibres_fit
 
 
 def register(subject: Channels, template: Channels, device: torch.device = CPU) -> Registration:
-    pair = _Pair(subject, template, device)
-    coarse = pair.blurred(6.0)
-    refined = [_affine(pair, coarse, start, samples=3000) for start in _best_starts(pair, coarse)]
-    matrix, _ = _affine(pair, pair.blurred(3.0), min(refined, key=lambda found: found[1])[0], samples=20000)
-    displacement = torch.zeros((3, *pair.brain.shape), device=device)
-    for knots_mm, sigma_mm in WARP_LEVELS:
-        displacement = _deform(pair, pair.blurred(sigma_mm), matrix, displacement, knots_mm)
-    return _judge(pair, Warp(matrix, displacement.cpu().numpy(), pair.affine))
+    """Of a diffusion scan's channels to the tensor template's."""
+    matrix = find_affine(_outline(subject), _outline(template), device)
+    brains = _Brains(on_lattice(subject, matrix, COARSEST_STEP), template, matrix)
+    matched = replace(template, images=template.images[: SHAPE.stop])
+
+    smooth = replace(Warp.identity((2, 2, 2), subject.affine), matrix=matrix)
+    for level, tolerance_mm in LEVELS:
+        smooth = deform(brains.comparison(smooth, tolerance_mm), matched, smooth, level, device)
+    warp = demons.refine(brains.comparison(smooth, FINAL_TOLERANCE_MM), matched, smooth, device)
+
+    # The finest level can bend any image toward the template, so the judgement is made before it.
+    dice, correlation = brains.scores()
+    return Registration(
+        warp=warp,
+        smooth_warp=smooth,
+        dice=dice,
+        correlation=correlation,
+        direction_agreement=float(brains.agreements.max()),
+        least_jacobian=float(warp.least_determinants().min()),
+        used_directions=bool(brains.directions_fit),
+        abnormal=Volume(brains.lesions, brains.subject.affine),
+        lacking=Volume(brains.lacking, brains.subject.affine),
+    )
 
 
-def _best_starts(pair: _Pair, images: tuple[Tensor, Tensor]) -> list[Array]:
-    """The brains' centres are laid together, so the scanner's origin plays no part."""
-    brains = (pair.brain, pair.affine), (pair.template[0].cpu().numpy() > 0.3, pair.template_affine)
-    own, theirs = (np.argwhere(brain) @ affine[:3, :3].T + affine[:3, 3] for brain, affine in brains)
-    # The longest extent of a brain survives a cut-off top or bottom.
-    scale = np.sqrt(np.linalg.eigvalsh(np.cov(theirs.T))[-1] / np.linalg.eigvalsh(np.cov(own.T))[-1])
-    few, starts, costs = slice(None, None, max(len(pair.points) // 2000, 1)), [], []
-    own_centre, centre = own.mean(axis=0), theirs.mean(axis=0)
-    for *degrees, lift in itertools.product(*STARTS):
-        matrix = np.eye(4)
-        matrix[:3, :3] = scale * Rotation.from_euler("xyz", degrees, degrees=True).as_matrix()
-        matrix[:3, 3] = centre + np.array([0, 0, lift]) - matrix[:3, :3] @ own_centre
-        found = pair.look_up(images[1], transform(as_float(matrix, pair.device), pair.points[few]))
-        starts.append(matrix)
-        costs.append((found - images[0][:, few]).square().mean().item())
-    return [starts[number] for number in np.argsort(costs)[:REFINED_STARTS]]
+class _Brains:
+    """The subject on its lattice beside the template, and what is known so far of where they cannot be compared."""
+
+    def __init__(self, subject: Channels, template: Channels, matrix: Array) -> None:
+        self.subject = subject
+        self.template = Target.of(template, 0, CPU)
+        self.points = grid_in_mm(subject.ignored.shape, subject.affine)
+        self.compared = near_brain(subject.images[BRAIN] > 0.5) & ~subject.ignored
+        self.ventricles = find_ventricles(subject, matrix)
+        self.directions_fit: bool | None = None
+
+    def comparison(self, warp: Warp, tolerance_mm: float) -> Comparison:
+        """For the next level, with the disease that shows once the template is laid on by this warp."""
+        self.expected = self.template.at(as_float(warp.forward(self.points), CPU)).numpy()
+        self.lesions = find_lesions(self.subject, self.expected, self.ventricles, tolerance_mm)
+        self.lacking = find_lacking(self.subject, self.expected, tolerance_mm)
+        abnormal = self.lesions | self.lacking
+        images = _turned(self.subject, warp)
+        to_template = rotations_of((warp.matrix @ self.subject.affine)[:3, :3])
+        self.agreements = _direction_agreements(images, self.expected, self.compared & ~abnormal, to_template)
+        if self.directions_fit is None:
+            self.directions_fit = self.agreements.argmax() == 0 and self.agreements[0] >= MIN_FIRST_AGREEMENT
+
+        images[FA : SHAPE.stop] += suspicion(self.subject, self.expected) * (self.expected - images)[FA : SHAPE.stop]
+        images, weights = _to_compare(images, self.expected, self.compared, abnormal, self.subject.ignored)
+        weights[SHAPE] *= self.directions_fit
+        return Comparison(images, weights, 1 - (1 - FLUID_STIFFNESS) * self.ventricles, self.subject.affine)
+
+    def scores(self) -> tuple[float, float]:
+        """At the last comparison: the overlap of the brains, and the correlation of FA in the tissue."""
+        images, region = self.subject.images, self.compared & ~self.lesions
+        own, theirs = (part[BRAIN][region] > 0.5 for part in (images, self.expected))
+        dice = 2 * (own & theirs).sum() / max(own.sum() + theirs.sum(), 1)
+        tissue = region & (images[TISSUE] > 0.5)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            correlation = np.corrcoef(images[FA, tissue], self.expected[FA, tissue])[0, 1]
+        return float(dice), float(np.nan_to_num(correlation))
 
 
-def _affine(pair: _Pair, images: tuple[Tensor, Tensor], start: Array, samples: int) -> tuple[Array, float]:
-    few = slice(None, None, max(len(pair.points) // samples, 1))
-    placed = transform(as_float(start, pair.device), pair.points[few])
-    centre, change = placed.mean(dim=0), torch.zeros((3, 4), device=pair.device, requires_grad=True)
-    basis = torch.cat([(placed - centre) / RADIUS_MM * 2, torch.ones_like(placed[:, :1])], dim=1)
-    identity, linear_part = torch.eye(3, device=pair.device), as_float(start[:3, :3], pair.device)
-
-    def cost() -> Tensor:
-        total = (identity + change[:, :3] * 2 / RADIUS_MM) @ linear_part
-        stretch = total.T @ total
-        # A thin slab says little about shear and scale across it.
-        uneven = (stretch / stretch.trace() * 3 - identity).square().sum()
-        mismatch = (pair.look_up(images[1], placed + basis @ change.T) - images[0][:, few]).square().mean()
-        return 1000 * (mismatch + SHAPE_PRIOR * uneven)
-
-    minimise(cost, [change], iterations=50)
-    step, found = np.eye(4), change.detach().cpu().double().numpy()
-    step[:3, :3] += found[:, :3] * 2 / RADIUS_MM
-    step[:3, 3] = found[:, 3] + (np.eye(3) - step[:3, :3]) @ centre.cpu().double().numpy()
-    return step @ start, cost().item()
+def register_images(subject: Channels, template: Channels, device: torch.device = CPU) -> Warp:
+    """Of two healthy brains of one contrast, such as two templates."""
+    matrix = find_affine(subject, template, device)
+    subject = on_lattice(subject, matrix, COARSEST_STEP)
+    compared = near_brain(subject.images[TISSUE] > 0.5) & ~subject.ignored
+    weights = np.broadcast_to(compared, subject.images.shape)
+    pair = Comparison(subject.images, weights, np.ones(compared.shape), subject.affine)
+    warp = replace(Warp.identity((2, 2, 2), subject.affine), matrix=matrix)
+    for level, _ in LEVELS[:-1]:
+        warp = deform(pair, template, warp, level, device)
+    # A scan's warp is composed with this one on its grid, which must be fine enough to hold that.
+    return warp.on_grid(compared.shape, subject.affine)
 
 
-def _deform(pair: _Pair, images: tuple[Tensor, Tensor], matrix: Array, start: Tensor, knots_mm: float) -> Tensor:
-    sizes, placed = voxel_sizes(pair.affine), transform(as_float(matrix, pair.device), pair.points)
-    bases = spline_bases(pair.brain.shape, knots_mm / sizes, pair.device)
-    coefficients = torch.zeros([3, *(basis.shape[1] for basis in bases)], device=pair.device, requires_grad=True)
-
-    def cost() -> Tensor:
-        displacement = start + expand(coefficients, bases)
-        found = pair.look_up(images[1], placed + displacement.flatten(1).index_select(1, pair.region).T)
-        strains = [(displacement.diff(dim=axis + 1) / sizes[axis]).square() for axis in range(3)]
-        # The fourth power keeps the map from folding.
-        energy = torch.stack([(strain * (1 + 8 * strain)).sum() for strain in strains]).sum()
-        return 1000 * ((found - images[0]).square().sum() + MEMBRANE * energy) / len(placed)
-
-    minimise(cost, [coefficients], iterations=40)
-    return start + expand(coefficients.detach(), bases)
+def _outline(channels: Channels) -> Channels:
+    """What the affine goes by. Directions depend on the pose, which is not known yet."""
+    tissue = (channels.images[TISSUE] + channels.images[BRAIN]) / 2
+    return replace(channels, images=np.stack([tissue, 1.5 * channels.images[FA]]))
 
 
-def _judge(pair: _Pair, warp: Warp) -> Registration:
-    own, template = pair.blurred(2.0)
-    theirs = pair.look_up(template, as_float(warp.forward(pair.points.cpu().numpy()), pair.device))
-    first, second = own[0] > 0.5, theirs[0] > 0.5
-    dice = 2 * (first & second).sum() / (first.sum() + second.sum()).clamp(min=1)
-    correlation = torch.corrcoef(torch.stack([own[1, first], theirs[1, first]]))[0, 1].nan_to_num(0)
-    slopes = [gradient(as_float(warp.displacement, CPU), axis).numpy()[:, pair.brain].T for axis in range(3)]
-    per_mm = np.stack(slopes, axis=2) / voxel_sizes(pair.affine) @ array_to_scanner(pair.affine).T
-    jacobian = np.linalg.det(warp.matrix[:3, :3] + per_mm) / np.linalg.det(warp.matrix[:3, :3])
-    return Registration(warp, dice.item(), correlation.item(), float(jacobian.min()))
+def _turned(subject: Channels, warp: Warp) -> Array:
+    """The subject's images, with its tensors turned as the warp turns the tissue around them."""
+    images = subject.images.copy()
+    # The warp is smooth, so blocks of 4 x 4 x 4 samples share a rotation.
+    brain = np.argwhere(images[FA] > 0)
+    blocks, block_of = np.unique(np.ravel_multi_index(tuple(brain.T // 4), images.shape[1:]), return_inverse=True)
+    centres = np.transpose(np.unravel_index(blocks, images.shape[1:])) * 4 + 1.5
+    jacobians = warp.jacobians(centres @ subject.affine[:3, :3].T + subject.affine[:3, 3], step_mm=8.0)
+    turns = traceless_rotation(rotations_of(jacobians)).astype(np.float32)
+    images[SHAPE, *brain.T] = np.einsum("nij,jn->in", turns[block_of], images[SHAPE, *brain.T])
+    return images
+
+
+def _to_compare(
+    images: Array, expected: Array, compared: Array, abnormal: Array, ignored: Array
+) -> tuple[Array, Array]:
+    """The channels that are matched, and their weights.
+
+    What is left out takes the template's values, so that a blur does not carry it into its surroundings. A lesion
+    that is still tissue counts as such: it tells where a ventricle ends.
+    """
+    images = images[: SHAPE.stop].copy()
+    no_fibres = ndimage.binary_dilation(abnormal) | ignored
+    no_tissue = no_fibres & (images[TISSUE] < 0.9) | ignored
+    images[FA:, no_fibres] = expected[FA : SHAPE.stop, no_fibres]
+    images[TISSUE, no_tissue] = expected[TISSUE, no_tissue]
+
+    weights = np.empty_like(images)
+    weights[TISSUE] = TISSUE_WEIGHT * (compared & ~no_tissue)
+    weights[FA] = FA_WEIGHT * (compared & ~no_fibres)
+    weights[SHAPE] = SHAPE_WEIGHT * (compared & ~no_fibres)
+    return images, weights
+
+
+def _direction_agreements(images: Array, expected: Array, region: Array, to_template: Array) -> Array:
+    """The correlation of the tensors' shapes: as they are, and with each of 23 flips and swaps of the table's axes.
+
+    `to_template` is the rotation from the scan's array axes.
+    """
+    region = region & (images[BRAIN] > 0.5)
+    own, theirs = (gaussian(as_float(part[SHAPE], CPU), 1.0).numpy()[:, region] for part in (images, expected))
+    products = theirs @ own.T / max(np.linalg.norm(own) * np.linalg.norm(theirs), 1e-9)
+    orders = np.eye(3)[list(permutations(range(3)))]
+    tables = np.concatenate([orders * signs for signs in ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))])
+    return (traceless_rotation(to_template @ tables @ to_template.T) * products).sum(axis=(1, 2))

@@ -1,52 +1,36 @@
-"""The two images that registration compares, tissue and white matter, of the template and of a diffusion scan."""
+"""The mean of healthy heads' tensors that scans are registered to, and the ICBM152 in whose space it lies."""
 
-from dataclasses import dataclass
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
-from dtidl_bids.base.errors import DataError
-from dtidl_bids.base.loading import file_of
 from dtidl_bids.base.types import Array
+from dtidl_bids.core.tensor import traceless_rotation
+from dtidl_bids.registration.channels import SHAPE, Channels, t1_channels
 
-FREE_WATER_MD = 3e-3
-# The template as TemplateFlow calls it, and a 3 mm grid around its brain.
+# The template as TemplateFlow calls it, and a 2.5 mm grid around its brain.
 NAME = "MNI152NLin2009aSym"
-GRID = (57, 69, 59), from_matvec(3 * np.eye(3), [-84, -120, -81])
+GRID = (69, 83, 71), from_matvec(2.5 * np.eye(3), [-85, -120, -81])
+# Its left half, from the far left to the midline. `python -m benchmarks.template` makes it.
+TENSOR_TEMPLATE = Path(__file__).with_name("tensor_template.nii.gz")
 
 
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """`images` is (2, X, Y, Z), each from 0 to 1. Within `lesion` they say nothing."""
-
-    images: Array
-    affine: Array
-    lesion: Array | None = None
+def tensor_template() -> Channels:
+    image = nib.load(TENSOR_TEMPLATE)
+    assert isinstance(image, nib.Nifti1Image)
+    left = np.moveaxis(image.get_fdata(dtype=np.float32), 3, 0)
+    return Channels.whole(np.ascontiguousarray(np.concatenate([left, mirrored(left)[:, 1:]], axis=1)), image.affine)
 
 
-def mni_tissue() -> Channels:
-    """ICBM152 2009a, from nilearn's wheel."""
-    grey, white = (
-        nib.load(file_of("nilearn", f"mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz")) for name in ("gm", "wm")
-    )
-    assert isinstance(grey, nib.Nifti1Image) and isinstance(white, nib.Nifti1Image)
-    maps = [np.ascontiguousarray(image.get_fdata(dtype=np.float32)) for image in (grey, white)]
-    maps = [volume / volume.max() for volume in maps]
-    return Channels(np.stack([(maps[0] + maps[1]).clip(0, 1), maps[1]]), grey.affine)
-
-
-def diffusion_tissue(fa: Array, md: Array, mask: Array, affine: Array, lesion: Array | None = None) -> Channels:
-    """Both are scaled by the scan's own values, so that b-value and age matter little."""
-    healthy = mask if lesion is None else mask & ~lesion
-    if healthy.sum() < 0.3 * mask.sum():
-        raise DataError("its lesion mask leaves too little of the brain to register; is it a brain mask?")
-    typical, high = np.median(md[healthy]), np.percentile(fa[healthy], 75)
-    fluid = max(min(FREE_WATER_MD, 3.2 * typical), 1.5 * typical)
-    tissue = ((fluid - md) / (fluid - 1.1 * typical)).clip(0, 1) * mask
-    white = ((fa / high - 0.4) / 0.55).clip(0, 1) * tissue
-    return Channels(np.stack([tissue, white]).astype(np.float32), affine, lesion)
+def mirrored(images: Array) -> Array:
+    """A diffusion scan's (channels, X, Y, Z) images, with left and right exchanged."""
+    flipped = images[:, ::-1].copy()
+    # In this basis a mirror only changes the signs of some components.
+    flipped[SHAPE] *= traceless_rotation(np.diag([-1.0, 1, 1])).diagonal().round()[:, None, None, None]
+    return flipped
 
 
 def mni_t1() -> Channels:
@@ -75,11 +59,3 @@ def mni_brain_at(points: Array) -> Array:
 
     image = datasets.load_mni152_brain_mask()
     return ndimage.map_coordinates(image.get_fdata(), apply_affine(np.linalg.inv(image.affine), points).T, order=0) > 0
-
-
-def t1_channels(t1: Array, mask: Array, affine: Array) -> Channels:
-    """For tying another template to this one: the brain, and its T1 contrast."""
-    low, high = np.percentile(t1[mask], [5, 95])
-    return Channels(
-        np.stack([mask, ((t1 - low) / max(high - low, 1e-12)).clip(0, 1) * mask]).astype(np.float32), affine
-    )

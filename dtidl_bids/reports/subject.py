@@ -20,6 +20,7 @@ HEADLINES = (
     ("held_out_ratio", "held-out error / WLLS", "{:.2f}"),
     ("median_fa_uncertainty", "FA uncertainty", "± {:.2f}"),
     ("tracts_found", "tracts found", "{:.0f}"),
+    ("tracts_interrupted", "tracts interrupted", "{:.0f}"),
 )
 MAX_BYTES = 14_500_000
 # Those of the plan's methods whose names say too little.

@@ -25,6 +25,7 @@ from dtidl_bids.stages.tracts import TRACTS
 from dtidl_bids.stats.regions import Region, label_image
 from dtidl_bids.tracts import bundles
 from dtidl_bids.tracts.bundles import Tract
+from dtidl_bids.tracts.profiles import in_mask
 
 ATLASES = Key[list[Atlas]]("atlases")
 OWN, WHITE_MATTER = "tracts", "White matter"
@@ -54,11 +55,14 @@ def build(graph: ScanGraph, choice: Choice) -> None:
 
 
 def write_own(scan: ScanFiles, tracts: list[Tract], placement: Placement, estimates: list[Estimate]) -> Output:
-    """White matter is the template's: one drawn by FA would hide a fall of FA."""
+    """Tracts and white matter are where the template has them: regions drawn by FA would hide a fall of FA."""
     mask, regions = placement.mask, []
     for index, tract in enumerate(tracts, start=1):
-        voxels = np.flatnonzero(bundles.visited(tract.streamlines, mask.shape, placement.affine) & mask)
-        regions.append(Region(index, tract.name, voxels if len(voxels) else None))
+        if not len(tract.course):
+            regions.append(Region(index, tract.name, None))
+            continue
+        voxels = np.flatnonzero(bundles.visited(tract.course, mask.shape, placement.affine) & mask)
+        regions.append(Region(index, tract.name, voxels, placement.share_in_view(tract.course.points)))
     white = np.flatnonzero(placement.template_white) if placement.registration.sound else None
     regions.append(Region(len(tracts) + 1, WHITE_MATTER, white, placement.white_in_view))
     write_statistics(staging_folder(), scan.name, OWN, regions, *scalar_columns(estimates), placement.sidecar(scan))
@@ -77,11 +81,12 @@ def write_atlas(scan: ScanFiles, atlas: Atlas, placement: Placement, estimates: 
 
 def carry(atlas: Atlas, placement: Placement) -> list[Region]:
     """Each voxel of the scan takes the labels at its place in the template."""
-    warp, shape, flat = placement.registration.warp, placement.mask.shape, np.flatnonzero(placement.mask)
+    warp = placement.registration.warp
+    flat = np.flatnonzero(placement.mask)
     places = warp.forward(apply_affine(placement.affine, np.argwhere(placement.mask)))
     voxels, samples = dict[int, Array](), dict[int, Array]()
     for labels, affine in regions_of(atlas):
-        found, filled = bundles.in_mask(labels, affine, places), np.flatnonzero(labels)
+        found, filled = in_mask(labels, affine, places), np.flatnonzero(labels)
         values = labels.flat[filled]
         for index in np.unique(values):
             own = filled[values == index]
@@ -89,9 +94,7 @@ def carry(atlas: Atlas, placement: Placement) -> list[Region]:
             voxels[index], samples[index] = flat[found == index], apply_affine(affine, np.transpose(own))
     if not samples or mni_brain_at(np.concatenate(list(samples.values()))).mean() < MIN_IN_BRAIN:
         raise BadFileError(atlas.path, "its regions do not lie in the template's brain; it must be in MNI space")
-    in_view = {
-        index: bundles.are_seen(points, warp, shape, placement.affine).mean() for index, points in samples.items()
-    }
+    in_view = {index: placement.share_in_view(warp.backward(points)) for index, points in samples.items()}
     return [Region(index, name, voxels.get(index), in_view.get(index, np.nan)) for index, name in atlas.names]
 
 

@@ -20,7 +20,9 @@ from dtidl_bids.inputs.names import stem
 from dtidl_bids.inputs.scans import ScanFiles
 from dtidl_bids.inputs.spaces import NO_TEMPLATES, OutputSpace, find_spaces
 from dtidl_bids.registration import template
-from dtidl_bids.registration.nonlinear import Warp, register
+from dtidl_bids.registration.channels import t1_channels
+from dtidl_bids.registration.nonlinear import register_images
+from dtidl_bids.registration.warp import Warp
 from dtidl_bids.stages.anatomy import ALIGNED, Aligned
 from dtidl_bids.stages.choice import Choice, Request
 from dtidl_bids.stages.estimates import ESTIMATES, Estimate
@@ -28,8 +30,7 @@ from dtidl_bids.stages.graph import Output, ScanGraph, staging_folder
 from dtidl_bids.stages.series import CORRECTED
 from dtidl_bids.stages.stage import Stage
 from dtidl_bids.stages.template import Placement, obstacle, registered
-from dtidl_bids.tracts import bundles
-from dtidl_bids.tracts.profiles import sample
+from dtidl_bids.tracts.profiles import in_mask, sample
 
 SPACES = Key[tuple[OutputSpace, ...]]("spaces")
 
@@ -79,7 +80,7 @@ def tie_template(space: OutputSpace, device: torch.device) -> Warp:
     mask = read_image(space.mask)[0][..., 0] > 0.5 if space.mask else None
     if mask is None:
         mask = template.mni_brain(t1.shape[:3], affine)
-    return register(template.t1_channels(t1[..., 0], mask, affine), template.mni_t1(), device).warp
+    return register_images(t1_channels(t1[..., 0], mask, affine), template.mni_t1(), device)
 
 
 def write_space(
@@ -100,7 +101,7 @@ def _write_maps(
     source: str, points: Array, affine: Array, mask: Volume, estimates: list[Estimate], about: Json
 ) -> None:
     """`points` are where the voxels of the new grid lie in the scan."""
-    inside = bundles.in_mask(mask.data, mask.affine, points)
+    inside = in_mask(mask.data, mask.affine, points)
     for estimate in estimates:
         for (model, name), volume in estimate.scalars().items():
             moved, method = np.zeros(inside.shape, dtype=np.float32), estimate.choice.method

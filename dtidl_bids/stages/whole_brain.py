@@ -68,7 +68,7 @@ def track(fibres: Fibres, placement: Placement, seed: int) -> Tractogram:
     """Nothing is tracked after a failed registration, since no streamline could be named."""
     registration = placement.registration
     found = tracking.track(fibres, seed, torch.get_num_threads()) if registration.sound else Streamlines.of([])
-    return Tractogram(found, Streamlines(registration.warp.forward(found.points), found.counts))
+    return Tractogram(found, Streamlines(registration.smooth_warp.forward(found.points), found.counts))
 
 
 def write(scan: ScanFiles, atlas: Path, found: Tractogram, placement: Placement, estimate: Estimate) -> Output:

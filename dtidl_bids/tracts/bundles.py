@@ -1,19 +1,24 @@
 """Named tracts: tracked each in its corridor, or picked from whole-brain streamlines (after Yeatman et al. 2012)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
 
 from dtidl_bids.base.types import Array
-from dtidl_bids.registration.nonlinear import Warp
+from dtidl_bids.core.volume import Volume
+from dtidl_bids.registration.nonlinear import Registration
 from dtidl_bids.tracts import guided, profiles
+from dtidl_bids.tracts.anchoring import anchor
 from dtidl_bids.tracts.profiles import NODES, Nodes
 from dtidl_bids.tracts.rules import Box, Rule, select
 from dtidl_bids.tracts.streamlines import Streamlines, Tractogram
 
-MISSING, UNSEEN = "missing", "outside the field of view"
+FOUND = "found"
+INTERRUPTED = "interrupted"
+MISSING = "missing"
+UNSEEN = "outside the field of view"
 MIN_STREAMLINES = 10
 # Of the 1,500 that are sought. Healthy tracts get over 400, and a few slip through where no tract is.
 MIN_GUIDED = 150
@@ -29,25 +34,37 @@ MIN_SHARE_IN_VIEW = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Tract:
-    """Streamlines are in scanner mm, all running the same way. A tract that was not found has none, and no nodes."""
+    """Streamlines are in scanner mm, all running the same way.
+
+    `streamlines` were tracked in this scan, and `course` is where the tract should be, whether or not any were.
+    """
 
     name: str
     status: str
     streamlines: Streamlines
+    course: Streamlines
     nodes: Nodes | None = None
 
     @classmethod
     def absent(cls, name: str, status: str) -> "Tract":
-        return cls(name, status, Streamlines.of([]))
+        return cls(name, status, Streamlines.of([]), Streamlines.of([]))
 
 
-def follow(rule: Rule, terrain: guided.Terrain, warp: Warp, seed: int) -> Tract:
-    """Its corridor keeps strays out, so no cleaning shaves its fans."""
+def follow(
+    rule: Rule, expected: Streamlines, terrain: guided.Terrain, registration: Registration, abnormal: Volume, seed: int
+) -> Tract:
+    """`expected` are its streamlines in the template. Its corridor keeps strays out, so no cleaning shaves its fans."""
     assert rule.corridor
-    found = guided.track(rule, terrain, warp, seed)
-    if len(found.in_scanner) < MIN_GUIDED:
-        return Tract.absent(rule.name, MISSING)
-    return Tract(rule.name, "found", found.in_scanner, profiles.along_core(rule.corridor, found))
+    own = guided.track(rule, terrain, registration.smooth_warp, seed).in_scanner
+    is_whole = len(own) >= MIN_GUIDED
+    if not is_whole:
+        own = guided.track_pieces(rule, terrain, registration.smooth_warp, seed)
+    course = anchor(rule.corridor, expected, own, registration.warp, abnormal)
+    if is_whole:
+        return Tract(rule.name, INTERRUPTED if course.has_gap else FOUND, own, course.streamlines, course.nodes)
+    # Its pieces hold the nodes on either side of a gap. They may belong to other tracts too, and are not kept.
+    status = INTERRUPTED if course.is_diseased else MISSING
+    return Tract(rule.name, status, Streamlines.of([]), course.streamlines, course.nodes)
 
 
 def recognise(rule: Rule, whole_brain: Tractogram) -> Tract:
@@ -55,7 +72,7 @@ def recognise(rule: Rule, whole_brain: Tractogram) -> Tract:
     if len(chosen) < MIN_STREAMLINES:
         return Tract.absent(rule.name, MISSING)
     cleaned = clean(chosen)
-    return Tract(rule.name, "found", cleaned, profiles.end_to_end(cleaned))
+    return Tract(rule.name, FOUND, cleaned, cleaned, profiles.end_to_end(cleaned))
 
 
 def clean(streamlines: Streamlines) -> Streamlines:
@@ -81,15 +98,10 @@ def in_view(rule: Rule, seen: Array, unseen: Array) -> bool:
     return all(map(is_seen, rule.through))
 
 
-def are_seen(points: Array, warp: Warp, shape: tuple[int, ...], affine: Array) -> Array:
-    """Which points of the template lie in a scan's field of view."""
-    voxels = apply_affine(np.linalg.inv(affine), warp.backward(points))
+def in_grid(points: Array, shape: tuple[int, ...], affine: Array) -> Array:
+    """Which scanner points lie in a scan's field of view."""
+    voxels = apply_affine(np.linalg.inv(affine), points)
     return ((voxels >= -0.5) & (voxels <= np.array(shape) - 0.5)).all(axis=1)
-
-
-def in_mask(mask: Array, affine: Array, points: Array) -> Array:
-    voxels = np.moveaxis(apply_affine(np.linalg.inv(affine), points), -1, 0)
-    return ndimage.map_coordinates(mask, voxels, order=0, mode="grid-constant")
 
 
 def visited(streamlines: Streamlines, shape: tuple[int, ...], affine: Array) -> Array:
@@ -98,4 +110,21 @@ def visited(streamlines: Streamlines, shape: tuple[int, ...], affine: Array) -> 
     flat = np.ravel_multi_index(tuple(voxels.T), shape, mode="clip")
     entered = np.diff(flat, prepend=-1) != 0
     entered[fine.starts] = True
+    entered &= ((voxels >= 0) & (voxels < shape)).all(axis=1)
     return np.bincount(flat[entered], minlength=np.prod(shape)).reshape(shape) > STRAYS * len(streamlines)
+
+
+class LesionLoad(NamedTuple):
+    """The share of where a tract should be that lies in the lesion, and the share of its courses that pass it."""
+
+    share: float
+    disconnection: float
+
+
+def lesion_load(course: Streamlines, lesion: Array, affine: Array) -> LesionLoad:
+    if not len(course):
+        return LesionLoad(np.nan, np.nan)
+    volume = visited(course, lesion.shape, affine)
+    fine = course.finer(2)
+    cut = fine.mean(profiles.in_mask(lesion, affine, fine.points).astype(float)) > 0
+    return LesionLoad(float(lesion[volume].mean()), float(cut.mean()))

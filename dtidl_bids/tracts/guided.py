@@ -15,7 +15,7 @@ from dtidl_bids.base.loading import load_module
 from dtidl_bids.base.types import Array
 from dtidl_bids.core.frames import voxel_sizes
 from dtidl_bids.core.tensor import compose, decompose, fractional_anisotropy
-from dtidl_bids.registration.nonlinear import Warp
+from dtidl_bids.registration.warp import Warp
 from dtidl_bids.tracts.fibres import SEED_FA, STOP_FA, typical_fa
 from dtidl_bids.tracts.rules import Rule, select
 from dtidl_bids.tracts.streamlines import Streamlines, Tractogram
@@ -26,6 +26,8 @@ QUOTA = 10
 SEEDS = 120
 # The tensor's power, times the brain's typical FA: about 3 in an adult, and more where tensors are rounder.
 SHARPNESS = 1.2
+# A shorter piece of a tract could be noise.
+MIN_PIECE_MM = 16.0
 
 
 class Limits(NamedTuple):
@@ -69,22 +71,39 @@ class Terrain:
         return cls(field, affine @ np.c_[np.eye(4, 3), [-1, -1, -1, 1]], typical)
 
 
-def track(rule: Rule, terrain: Terrain, warp: Warp, seed: int) -> Tractogram:
+def track(rule: Rule, terrain: Terrain, warp: Warp, seed: int, quota: int = QUOTA) -> Tractogram:
     """The streamlines that obey the rule, running its way."""
+    grown = _grow(rule, terrain, warp, seed, quota, whole=True)
+    chosen = select(rule, grown.in_template)
+    return Tractogram(grown.in_scanner.take(*chosen), grown.in_template.take(*chosen))
+
+
+def track_pieces(rule: Rule, terrain: Terrain, warp: Warp, seed: int) -> Streamlines:
+    """In scanner mm: streamlines along any stretch of the corridor, for a tract that cannot be tracked whole."""
+    pieces = _grow(rule, terrain, warp, seed, QUOTA, whole=False).in_scanner
+    return pieces.take(np.flatnonzero(pieces.lengths >= MIN_PIECE_MM)) if len(pieces) else pieces
+
+
+def _grow(rule: Rule, terrain: Terrain, warp: Warp, seed: int, quota: int, whole: bool) -> Tractogram:
     assert rule.corridor
-    rng, sizes = np.random.default_rng(seed), voxel_sizes(terrain.affine)
+    rng = np.random.default_rng(seed)
+    sizes = voxel_sizes(terrain.affine)
     to_scanner = terrain.affine @ np.diag([*(1 / sizes), 1])
     drawn = rule.corridor.draw(COURSES, rng)
     placed = Streamlines(apply_affine(np.linalg.inv(to_scanner), warp.backward(drawn.points)), drawn.counts)
-    courses = list(zip(placed.lines(), _trunks(rule, drawn), strict=True))
+    trunks = _trunks(rule, drawn) if whole else [(int(count), 0) for count in drawn.counts]
     radius = rule.corridor.radius / abs(np.linalg.det(warp.matrix)) ** (1 / 3)
-    limits = Limits(SEED_FA * terrain.typical_fa, STOP_FA * terrain.typical_fa, float(radius))
+    limits = Limits(
+        SEED_FA * terrain.typical_fa, STOP_FA * terrain.typical_fa, float(radius), quota, SEEDS * quota // QUOTA
+    )
+
     grow = load_module("dtidl_bids.tracts.stepping").grow
-    grown = Streamlines.join(Streamlines(*grow(terrain.field, tuple(sizes), *part, limits, rng)) for part in courses)
+    grown = Streamlines.join(
+        Streamlines(*grow(terrain.field, tuple(sizes), course, trunk, limits, rng))
+        for course, trunk in zip(placed.lines(), trunks, strict=True)
+    )
     in_scanner = Streamlines(apply_affine(to_scanner.astype(np.float32), grown.points), grown.counts)
-    in_template = Streamlines(warp.forward(in_scanner.points), grown.counts)
-    chosen = select(rule, in_template)
-    return Tractogram(in_scanner.take(*chosen), in_template.take(*chosen))
+    return Tractogram(in_scanner, Streamlines(warp.forward(in_scanner.points), grown.counts))
 
 
 def _trunks(rule: Rule, courses: Streamlines) -> list[tuple[int, int]]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dtidl_bids.base.types import Array
-from dtidl_bids.estimators.parameters import traceless_rotation
+from dtidl_bids.core.tensor import traceless_rotation
 from dtidl_bids.training.heads import Head
 
 # b * MD of the median brain voxel: adults from b = 550 to 2500, and newborns at b = 1000.

@@ -9,8 +9,8 @@ from dtidl_bids.base.types import Array
 from dtidl_bids.core import tensor
 from dtidl_bids.core.gradients import quadratic_terms
 from dtidl_bids.core.scan import Scan
+from dtidl_bids.core.tensor import DUAL, TRACELESS
 from dtidl_bids.estimators.maps import TensorMaps, from_tensors, tensors_of, within
-from dtidl_bids.estimators.parameters import DUAL, TRACELESS
 from dtidl_bids.training.evaluation import Estimator, Judge
 
 # Left out, for the reference's noise to be known.

@@ -14,9 +14,9 @@ from tests.support import datasets
 SHAPE, AFFINE = (20, 22, 16), datasets.grid(2, (20, 10, 30))
 LINES = [apply_affine(AFFINE, np.linspace([3, 2, z], [3, 18, z], 17)) for z in (4, 5, 11)]
 TRACTS = [
-    Tract("Left Stem", "found", Streamlines.of(LINES[:2])),
+    Tract("Left Stem", "found", Streamlines.of(LINES[:2]), Streamlines.of(LINES[:2])),
     Tract.absent("Lost", "missing"),
-    Tract("Top", "found", Streamlines.of(LINES[2:])),
+    Tract("Top", "found", Streamlines.of(LINES[2:]), Streamlines.of(LINES[2:])),
 ]
 
 

@@ -38,7 +38,7 @@ def test_parameters_give_the_tensors_signal_and_turn_with_it():
     np.testing.assert_allclose(
         np.exp(parameters.design_matrix(gradients) @ values), 2 * tensor.attenuation(tensors, gradients)
     )
-    turned = np.r_[values[:2], parameters.traceless_rotation(OBLIQUE) @ values[2:]]
+    turned = np.r_[values[:2], tensor.traceless_rotation(OBLIQUE) @ values[2:]]
     np.testing.assert_allclose(parameters.to_tensors(turned, 1000), tensor.rotate(tensors, OBLIQUE), atol=1e-12)
 
 

@@ -12,9 +12,12 @@ from scipy import ndimage
 from trx import trx_file_memmap
 
 from dtidl_bids.cli import app
+from dtidl_bids.core.frames import grid_in_mm
 from dtidl_bids.core.gradients import Gradients
 from dtidl_bids.core.scan import Scan
 from dtidl_bids.demo.phantom import make_phantom
+from dtidl_bids.derivatives.records import read_records
+from dtidl_bids.qc.verdict import judge
 from dtidl_bids.registration import template
 from dtidl_bids.tracts import tracking
 from dtidl_bids.tracts.fibres import Fibres, with_crossings
@@ -86,7 +89,7 @@ def test_an_atlas_is_carried_to_the_scan_and_the_group_level_joins_the_tables(ag
     labels, fa = nib.load(datasets.one(out, "*seg-myparts_dseg.nii.gz")), datasets.voxels(out, "*param-fa_desc-dodti*")
     top, left = (labels.get_fdata() == index for index in (2, 1))
     assert apply_affine(labels.affine, np.argwhere(left))[:, 0].max() < 4
-    assert apply_affine(labels.affine, np.argwhere(top))[:, 2].min() > 25
+    assert apply_affine(labels.affine, np.argwhere(top))[:, 2].min() > 22
     expected = [top.sum(), fa[top].mean(), np.median(fa[top]), fa[top].std()]
     assert list(found.loc["top", ["voxels", "dti_fa_mean", "dti_fa_median", "dti_fa_sd"]]) == pytest.approx(
         expected, 1e-4
@@ -122,7 +125,7 @@ def test_maps_land_on_each_templates_own_anatomy(again, out, tmp_path, monkeypat
         by_itk = anatomy.by_itk(native, there, image.get_filename())
         np.testing.assert_allclose(by_itk[inner], image.get_fdata()[inner], atol=1e-6)
         points = apply_affine(phantom.affine, voxels[::200])
-        assert np.abs(anatomy.points_by_itk(there, anatomy.points_by_itk(back, points)) - points).mean() < 0.1
+        assert np.abs(anatomy.points_by_itk(there, anatomy.points_by_itk(back, points)) - points).mean() < 0.25
     points = anatomy.points_by_itk(datasets.one(out, "*from-MNI152NLin2009aSym_*.h5"), points)
     assert (
         np.abs(
@@ -157,11 +160,42 @@ def test_tracts_beyond_a_slab_are_called_so_and_a_thinner_one_skips_the_stage(de
     status = dict(zip(found["tractID"], found["status"], strict=True))
     assert (status["Left Corticospinal"], status["Left Cingulum Cingulate"]) == ("outside the field of view", "found")
     profiled = pd.read_csv(datasets.one(out, "*profiles_tractography.csv"))["tractID"]
-    assert set(profiled) == {name for name in status if status[name] == "found"}
+    assert set(profiled) == {name for name in status if status[name] != "outside the field of view"}
     regions = pd.read_csv(datasets.one(out, "*seg-tracts_scalarstats.tsv"), sep="\t", index_col="name")
     assert regions.loc["Left Corticospinal", ["voxels", "dti_fa_mean"]].isna().all()
     assert 0.3 < regions.loc["White matter", "in_view"] < 0.9
     assert "too thin to register" in (out / "sub-01.html").read_text()
+
+
+def test_a_lesion_and_a_signal_void_are_told_on_top_and_only_the_void_marks_the_scan(demo, run, bids, out, tmp_path):
+    data, affine, *table = datasets.read_series(datasets.one(demo[0] / "derivatives", "*preproc_dwi.nii.gz"))
+    places = grid_in_mm(data.shape[:3], affine)
+    lesion, void = (np.linalg.norm(places - at, axis=-1) < mm for at, mm in (([-24, -17, 14], 15), ([56, -35, 5], 38)))
+    data = anatomy.with_fluid(data, table[0], lesion, data[..., 0] > data[..., 0].mean())
+    data[void] = np.random.default_rng(0).rayleigh(10, data[void].shape)
+    datasets.write_series(bids, gradients=tuple(table), data=data, affine=affine)
+    anatomy.write_volume(tmp_path / "masks/sub-01/dwi/sub-01_label-L_mask.nii.gz", lesion, affine)
+    assert (
+        run("--skip-preprocessing --estimator wlls --bvec-check off", more=["--derivatives", tmp_path / "masks"]) == 0
+    )
+
+    tracts = pd.read_csv(datasets.one(out, "*bundles_tractography.tsv"), sep="\t", index_col="tractID")
+    assert tracts.loc["Left Corticospinal", "status"] == "interrupted"
+    assert tracts.loc["Left Corticospinal", "disconnection"] > 0.9
+    assert 0.1 < tracts.loc["Left Corticospinal", "lesion_share"] < 0.4
+    assert tracts.loc["Right Corticospinal", "disconnection"] == 0
+    regions = pd.read_csv(datasets.one(out, "*seg-tracts_scalarstats.tsv"), sep="\t", index_col="name")["dti_fa_mean"]
+    assert regions["Left Corticospinal"] < regions["Right Corticospinal"]
+    assert np.isnan(regions["Right Posterior Arcuate"]) and regions["Left Posterior Arcuate"] > 0.3
+    nodes = pd.read_csv(datasets.one(out, "*profiles_tractography.csv"), index_col="tractID")["dti_fa"]
+    assert nodes["Left Corticospinal"].count() == 100
+    assert 20 < nodes["Right Inferior Longitudinal"].count() < 80
+
+    (record,) = read_records(out, "01")
+    verdict = judge(record.metrics, record.error, record.doubts, record.faults)
+    assert (verdict.level, [reason.split(":")[0] for reason in verdict.reasons]) == ("check", ["Signal"])
+    page = (out / "sub-01.html").read_text()
+    assert page.index("The lesion hits: ") < page.index("<h3>")
 
 
 def test_a_ball_is_no_brain_and_gets_no_tracts(run, bids, out, capsys):

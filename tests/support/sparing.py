@@ -8,6 +8,7 @@ import joblib
 from dtidl_bids.cli import participant, reports
 from dtidl_bids.compute import optimise
 from dtidl_bids.preproc import mask
+from dtidl_bids.registration import demons
 from dtidl_bids.stages import tracts
 
 
@@ -24,9 +25,11 @@ def remembered(function):
 
 
 _segment, _parse_rules = remembered(mask._segment), remembered(tracts.parse_rules)
+_expected_tracts = remembered(tracts.expected_tracts)
 
 
 def share_results(patch):
+    patch.setattr(tracts, "expected_tracts", _expected_tracts)
     patch.setattr(mask, "_segment", lambda *arguments: _segment(*arguments).copy())
     patch.setattr(tracts, "parse_rules", _parse_rules)
 
@@ -57,6 +60,7 @@ def leave_unpainted(patch):
 
 def limit_iterations(patch, most):
     """Of each level of a registration or a field."""
+    patch.setattr(demons, "STEPS", min(demons.STEPS, most // 4))
     optimiser = optimise._LBFGS
     patch.setattr(
         optimise, "_LBFGS", lambda unknowns, max_iter, **more: optimiser(unknowns, max_iter=min(max_iter, most), **more)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from dtidl_bids.base.errors import DataError
+from dtidl_bids.core.tensor import DUAL
 from dtidl_bids.estimators.network import Network
-from dtidl_bids.estimators.parameters import DUAL, Measurement, mix
+from dtidl_bids.estimators.parameters import Measurement, mix
 
 # The papers scale by the brightest voxel. The typical weighted signal, 1 here, is steadier: about a quarter of it.
 INTENSITY = 0.25

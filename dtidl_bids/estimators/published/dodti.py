@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from dtidl_bids.compute.tiling import tiled
-from dtidl_bids.core.tensor import IDENTITY
+from dtidl_bids.core.tensor import DUAL, IDENTITY
 from dtidl_bids.estimators.network import Network, Prediction, channels_last, convolution, initialise
-from dtidl_bids.estimators.parameters import DUAL, Measurement, least_squares, log_signal, mix
+from dtidl_bids.estimators.parameters import Measurement, least_squares, log_signal, mix
 
 TO_PARAMETERS = np.block([[-1, np.zeros(6)], [-1, -IDENTITY / 3], [np.zeros((5, 1)), DUAL]])
 

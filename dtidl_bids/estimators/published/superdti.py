@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dtidl_bids.compute.tiling import tiled
+from dtidl_bids.core.tensor import DUAL
 from dtidl_bids.estimators.network import Prediction, channels_last
-from dtidl_bids.estimators.parameters import DUAL, Measurement, mix
+from dtidl_bids.estimators.parameters import Measurement, mix
 from dtidl_bids.estimators.published.common import Tied, as_parameters
 from dtidl_bids.estimators.superdti import EncoderDecoder
 
