@@ -48,7 +48,7 @@ def load():
     healthy = Placed.of("sherbrooke")
     before = healthy.tracts()
     places = healthy.placement.registration.warp.forward(grid_in_mm(healthy.mask.shape, healthy.affine))
-    header("lesion", "ml", "tracts hit", "share: bias, worst error", "disconnection", "share, by what survived")
+    header("lesion", "ml", "tracts hit", "share: bias, worst, within", "disconnection", "share, by what survived")
     for name in LESIONS:
         image = nib.load(real.DATA / f"lesion_masks/{name}.nii.gz")
         lesion = in_mask(image.get_fdata() > 0.5, image.affine, places) & healthy.mask
@@ -61,7 +61,10 @@ def load():
         hit = true[:, 1] > 0.05
         errors = (loads(after, "course") - true)[hit].T
         survivors = (np.nan_to_num(loads(after, "streamlines")) - true)[hit, 0]
-        cells = (f"{each.mean():+.3f}, {np.abs(each).max():.3f}" for each in (*errors, survivors))
+        cells = (
+            f"{each.mean():+.3f}, {np.abs(each).max():.2f}, {(np.abs(each) <= tolerance).sum()}"
+            for each, tolerance in zip((*errors, survivors), (0.05, 0.15, 0.05), strict=True)
+        )
         row(name, round(lesion.sum() * voxel_sizes(healthy.affine).prod() / 1000), hit.sum(), *cells)
 
 

@@ -67,6 +67,7 @@ class Registration:
     abnormal: Volume
     # The template's brain that the scan's mask leaves out.
     lacking: Volume
+    ventricles: Volume
     # If not, the gradient table seems to be wrong.
     used_directions: bool
 
@@ -99,6 +100,7 @@ def register(subject: Channels, template: Channels, device: torch.device = CPU) 
         used_directions=bool(brains.directions_fit),
         abnormal=Volume(brains.lesions, brains.subject.affine),
         lacking=Volume(brains.lacking, brains.subject.affine),
+        ventricles=Volume(brains.ventricles, brains.subject.affine),
     )
 
 

@@ -9,14 +9,9 @@ from nibabel.affines import apply_affine
 from torch import Tensor
 
 from dtidl_bids.base.types import Array
-from dtidl_bids.compute.device import CPU, as_float
+from dtidl_bids.compute.device import CPU, as_float, kernels
 from dtidl_bids.compute.sampling import linear, transform
 from dtidl_bids.core.frames import grid_in_mm
-
-INVERSE_TOLERANCE_MM = 0.01
-# Where a ventricle is pressed to a fifth of its width, each step removes only 14% of the miss.
-INVERSE_STEPS = 80
-FIRST_STEP_SIZE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,31 +39,16 @@ class Warp:
         return Warp(self.matrix, np.ascontiguousarray(np.moveaxis(displacement, -1, 0), dtype=np.float32), affine)
 
     def forward(self, points: Array) -> Array:
-        return self._forward(as_float(points, CPU)).numpy()
+        places = as_float(points, CPU)
+        local = linear(as_float(self.displacement, CPU), transform(as_float(np.linalg.inv(self.affine), CPU), places))
+        return (transform(as_float(self.matrix, CPU), places) + local.movedim(0, -1)).numpy()
 
     def backward(self, targets: Array) -> Array:
-        """By fixed-point iteration, in which a point that overshoots goes on in smaller steps."""
-        wanted = as_float(targets, CPU).reshape(-1, 3)
-        undo = as_float(np.linalg.inv(self.matrix), CPU)
-        found = transform(undo, wanted).contiguous()
-
-        moving = torch.arange(len(found))
-        step_size = torch.full((len(found), 1), FIRST_STEP_SIZE)
-        last_miss = torch.zeros_like(found)
-        for _ in range(INVERSE_STEPS):
-            miss = wanted[moving] - self._forward(found[moving])
-            overshot = (miss * last_miss).sum(dim=1, keepdim=True) < -0.5 * last_miss.square().sum(dim=1, keepdim=True)
-            step_size = torch.where(overshot, step_size / 2, step_size)
-            found[moving] += step_size * miss @ undo[:3, :3].T
-            unsettled = torch.nonzero(miss.square().sum(dim=1) > INVERSE_TOLERANCE_MM**2)[:, 0]
-            if not len(unsettled):
-                break
-            moving, step_size, last_miss = moving[unsettled], step_size[unsettled], miss[unsettled]
-        return found.reshape(np.shape(targets)).numpy()
-
-    def _forward(self, points: Tensor) -> Tensor:
-        local = linear(as_float(self.displacement, CPU), transform(as_float(np.linalg.inv(self.affine), CPU), points))
-        return transform(as_float(self.matrix, CPU), points) + local.movedim(0, -1)
+        to_voxels = np.linalg.inv(self.matrix @ self.affine)
+        starts = transform(as_float(to_voxels, CPU), as_float(targets, CPU)).numpy().reshape(-1, 3)
+        arrays = (np.array(part, np.float32, order="C") for part in (self.displacement, to_voxels[:3, :3], starts))
+        voxels = torch.from_numpy(kernels("registration").invert(*arrays))
+        return transform(as_float(self.affine, CPU), voxels).numpy().reshape(np.shape(targets))
 
     def jacobians(self, points: Array, step_mm: float = 2.0) -> Array:
         """(count, 3, 3): the map's derivative at (count, 3) points, by central differences."""

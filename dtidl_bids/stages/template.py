@@ -130,6 +130,8 @@ def place(estimate: Estimate, affine: Array, lesion: Array | None, voids: Array,
     is_white = healthy.images[FA] > WHITE_MATTER
     white = np.zeros_like(mask)
     white[mask] = in_mask(is_white, healthy.affine, found.warp.forward(points_of(mask, affine)))
+    # A large ventricle is pressed into a small one, so a sliver of the template's wall would take in much of it.
+    white &= ~_on_scan(found.ventricles, brain.shape, affine)
 
     is_tissue = healthy.images[TISSUE] > 0.5
     tissue = points_of(is_tissue, healthy.affine)
