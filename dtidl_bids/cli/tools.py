@@ -87,6 +87,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         metavar="{shipped,none,FILE}",
         help="the DoDTI that fits the dense scans to give the truth; with none, MP-PCA and WLLS do (default: shipped)",
     )
+    add("--lesion-masks", type=Path, metavar="DIR", help="real lesions, whose shapes the simulated disease takes")
     add("--table", type=Path, metavar="FILE.bvec", help="train for this one table; its .bval lies beside it")
     add("--steps", type=at_least(1), default=2000, metavar="N", help="default: 2000")
     add(

@@ -13,7 +13,7 @@ from dtidl_bids.base.errors import DataError, UsageError, blaming
 from dtidl_bids.base.files import require_writable
 from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console, progress_bar
-from dtidl_bids.cli.training_inputs import Cohort, Split, credit, dense_scans, site_table, split_subjects
+from dtidl_bids.cli.training_inputs import Cohort, Split, credit, dense_scans, lesion_shapes, site_table, split_subjects
 from dtidl_bids.compute.device import repeatable, resolve_device, short_type
 from dtidl_bids.compute.weights_file import Weights, write_weights
 from dtidl_bids.core.gradients import Gradients, count_directions, join
@@ -173,19 +173,27 @@ def _tensor_task(arguments: argparse.Namespace, split: Split, device: torch.devi
 
     training, validation = heads(split.training), heads(split.validation)
     recipe = tensor_task.Recipe(
-        arguments.steps, arguments.batch_size, _learning_rate(arguments, start), arguments.random_seed, table
+        arguments.steps,
+        arguments.batch_size,
+        _learning_rate(arguments, start),
+        arguments.random_seed,
+        table,
+        lesion_shapes(arguments.lesion_masks),
     )
     network.to(device).train().set_precision(short_type(device))
     record = {
         "started_from": _lineage(start),
         "teacher": _lineage(teacher),
         "table": None if table is None else {"bvals": table.bvals.tolist(), "bvecs": table.bvecs.tolist()},
+        "lesion_masks": len(recipe.lesion_shapes),
         "range": tensor_task.covered_range(training),
     }
     return Task(network, tensor_task.phases(network, training, validation, recipe, device), record)
 
 
 def _medn_task(arguments: argparse.Namespace, split: Split, device: torch.device) -> Task:
+    if arguments.lesion_masks:
+        raise UsageError("--lesion-masks would not be used: MEDN sees one voxel at a time")
     first = next(iter(split.training.values()))[0]
     table = site_table(arguments.table, arguments.b0_threshold) if arguments.table else first.gradients
     diffusivities = Diffusivities(arguments.noddi_parallel_diffusivity, arguments.noddi_isotropic_diffusivity)

@@ -12,10 +12,13 @@ import numpy as np
 from dtidl_bids.base.errors import BadFileError, DataError, blaming
 from dtidl_bids.base.types import Json
 from dtidl_bids.cli.terminal import console
+from dtidl_bids.compute.tiling import bounding_box
 from dtidl_bids.core.gradients import Gradients, require_directions
+from dtidl_bids.core.volume import Volume
 from dtidl_bids.inputs import tables
 from dtidl_bids.inputs.dataset import Dataset
 from dtidl_bids.inputs.discovery import Selection, discover
+from dtidl_bids.inputs.images import read_image
 from dtidl_bids.inputs.series import Input, describe
 
 # By subject, as dataset/sub-label.
@@ -58,6 +61,23 @@ def site_table(path: Path, b0_threshold: float) -> Gradients:
     folder, bval, bvec = Dataset(path.parent), path.with_suffix(".bval"), path.with_suffix(".bvec")
     with blaming(bvec):
         return require_directions(tables.read_table(folder, bval, bvec, folder.numbers(bval).size, b0_threshold))
+
+
+def lesion_shapes(folder: Path | None) -> tuple[Volume, ...]:
+    """The masks in a folder and below it, each cut to its lesions."""
+    if folder is None:
+        return ()
+    shapes = []
+    for path in sorted([*folder.rglob("*.nii"), *folder.rglob("*.nii.gz")]):
+        with blaming(path):
+            data, affine = read_image(path)
+        mask = data[..., 0] > 0.5
+        if data.shape[3] != 1 or not mask.any():
+            raise BadFileError(path, "a lesion mask must be 3D, and hold a lesion")
+        shapes.append(Volume(mask[bounding_box(mask, 1)].astype(np.uint8), affine))
+    if not shapes:
+        raise BadFileError(folder, "it holds no NIfTI mask (--lesion-masks)")
+    return tuple(shapes)
 
 
 def credit(dataset: Dataset) -> Json:

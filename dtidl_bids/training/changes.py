@@ -66,7 +66,7 @@ def _blob(preference: Tensor, rng: np.random.Generator) -> Tensor:
     """A sharp-edged shape between an ellipsoid and a box, 2 to 10 voxels across; some are rods or sheets."""
     odds = preference.flatten().double().numpy() + 1e-9
     centre = np.unravel_index(rng.choice(len(odds), p=odds / odds.sum()), preference.shape)
-    radii = log_uniform(rng, 1.2, 3.5) * np.exp(rng.normal(0, rng.choice([0.15, 0.15, 0.5]), 3))
+    radii = log_uniform(rng, 0.9, 3.5) * np.exp(rng.normal(0, rng.choice([0.15, 0.15, 0.5]), 3))
     offsets = np.moveaxis(np.indices(preference.shape), 0, -1) - np.array(centre) - rng.uniform(-0.5, 0.5, 3)
     distance = np.linalg.norm(offsets / radii, ord=rng.choice([2, 3, 8]), axis=-1)
     edge = log_uniform(rng, 0.1, 1.5)

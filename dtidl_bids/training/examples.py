@@ -9,14 +9,17 @@ from torch import Tensor
 
 from dtidl_bids.base.types import Array
 from dtidl_bids.core.gradients import Gradients, condition_number
+from dtidl_bids.core.volume import Volume
 from dtidl_bids.estimators.parameters import Measurement, from_tensors
 from dtidl_bids.estimators.wlls import wlls
 from dtidl_bids.training.acquisition import DENOISED_FROM, Scene, draw_head, draw_table, measured, simulated
 from dtidl_bids.training.anatomy import log_uniform
 from dtidl_bids.training.changes import Change, draw_change
+from dtidl_bids.training.disease import draw_disease
 from dtidl_bids.training.heads import Head
 
 REAL_SHARE = 0.6
+DISEASED_SHARE = 0.3
 # The fewest directions that make a real pair's target.
 MIN_LEFT = 6
 
@@ -34,12 +37,16 @@ class Batch:
 
 @dataclass(frozen=True)
 class Protocols:
-    """The numbers of directions to draw from, or a site's own table with its b0 volumes first."""
+    """The numbers of directions to draw from, or a site's own table with its b0 volumes first.
+
+    `lesion_shapes` are real masks for the simulated disease.
+    """
 
     fewest: int
     most: int
     table: Gradients | None = None
     real_pairs: bool = True
+    lesion_shapes: tuple[Volume, ...] = ()
 
     def count(self, rng: np.random.Generator, most: int = 1000) -> int:
         most = min(most, self.most)
@@ -79,6 +86,13 @@ def draws_denoising(volumes: int, rng: np.random.Generator) -> bool:
     return volumes >= DENOISED_FROM and rng.random() < 0.6
 
 
+def perhaps_diseased(scene: Scene, protocols: Protocols, rng: np.random.Generator) -> Scene:
+    if rng.random() >= DISEASED_SHARE:
+        return scene
+    disease = draw_disease(scene.patch, protocols.lesion_shapes, rng)
+    return scene.changed(Change(disease, torch.zeros_like(scene.patch.mask)))
+
+
 def draw_batch(
     heads: list[Head],
     protocols: Protocols,
@@ -92,20 +106,23 @@ def draw_batch(
         able = [head for head in real if spare_directions(head) >= count]
         scenes = [measured(draw_head(able, rng), shape, rng) for _ in range(size)]
         volumes = [short_scan(scene.table, count, rng) for scene in scenes]
-        targets = [_fit_of_the_rest(scene, short) for scene, short in zip(scenes, volumes, strict=True)]
+        departures = [_departure_of_the_rest(scene, short) for scene, short in zip(scenes, volumes, strict=True)]
     else:
         scenes = [simulated(draw_head(heads, rng), table, shape, rng) for table in protocols.tables(size, rng)]
-        volumes, targets = [np.arange(len(scene.table)) for scene in scenes], [s.patch.parameters for s in scenes]
+        volumes = [np.arange(len(scene.table)) for scene in scenes]
+        departures = [torch.zeros_like(scene.patch.parameters) for scene in scenes]
+    scenes = [perhaps_diseased(scene, protocols, rng) for scene in scenes]
     changes = [draw_change(s.patch, rng) if rng.random() < 0.55 else Change.none(s.patch) for s in scenes]
     scenes = [scene.changed(change) for scene, change in zip(scenes, changes, strict=True)]
     scans = [
         s.scanned(short, not real and draws_denoising(len(short), rng))
         for s, short in zip(scenes, volumes, strict=True)
     ]
+    truth = torch.stack([scene.patch.parameters for scene in scenes])
     return Batch(
         stacked(scans, device),
-        torch.stack([scene.patch.parameters for scene in scenes]).to(device),
-        (torch.stack(targets) + torch.stack([change.parameters for change in changes])).to(device),
+        truth.to(device),
+        (truth + torch.stack(departures)).to(device),
         torch.stack([change.emphasis for change in changes]).to(device),
         bool(real),
     )
@@ -120,10 +137,10 @@ def stacked(scans: list[Measurement], device: torch.device) -> Measurement:
     )
 
 
-def _fit_of_the_rest(scene: Scene, short: Array) -> Tensor:
-    """A lone b0 is shared with the input."""
+def _departure_of_the_rest(scene: Scene, short: Array) -> Tensor:
+    """A fit of the volumes that the input lacks, less the smooth truth. A lone b0 is shared with the input."""
     table, shape = scene.table, scene.signal.shape[1:]
     rest = np.setdiff1d(np.arange(len(table)), short[int(table.is_b0.sum() == 1) :])
     tensors, s0 = wlls(scene.signal[rest].flatten(1).T.clamp(min=0.02).numpy(), table[rest])
     fitted = torch.as_tensor(from_tensors(tensors, s0, table.mean_b).T, dtype=torch.float32).unflatten(1, shape)
-    return scene.patch.parameters + (fitted - scene.patch.parameters).clamp(-2, 2)
+    return (fitted - scene.patch.parameters).clamp(-2, 2)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dtidl_bids.base.types import Json
 from dtidl_bids.core.gradients import Gradients
+from dtidl_bids.core.volume import Volume
 from dtidl_bids.estimators.network import Network, Refiner
 from dtidl_bids.training import acquisition, anatomy, pairs
 from dtidl_bids.training.examples import Batch, Protocols, draw_batch
@@ -31,13 +32,14 @@ class Recipe:
     seed: int
     # A site's own table, b0 volumes first; without one, tables are drawn at random.
     table: Gradients | None = None
+    lesion_shapes: tuple[Volume, ...] = ()
 
 
 def phases(
     network: Network, training: list[Head], validation: list[Head], recipe: Recipe, device: torch.device
 ) -> list[Phase]:
     adapted = isinstance(network, Refiner)
-    protocols = Protocols(*network.directions, recipe.table, real_pairs=adapted)
+    protocols = Protocols(*network.directions, recipe.table, real_pairs=adapted, lesion_shapes=recipe.lesion_shapes)
     judge = loss if adapted else partial(published_loss, of_tensor=network.outputs_tensor)
 
     def draw(heads: list[Head], rng: np.random.Generator) -> Batch:
