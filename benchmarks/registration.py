@@ -15,11 +15,11 @@ from benchmarks.common import THREADS, header, row, scratch
 from benchmarks.template import tensors_of_head
 from dtidl_bids.cli.common import limit_threads
 from dtidl_bids.core import tensor
-from dtidl_bids.core.frames import array_to_scanner
+from dtidl_bids.core.frames import array_to_scanner, rotations_of
 from dtidl_bids.registration import template
 from dtidl_bids.registration.channels import FA, TISSUE, diffusion_channels, points_of
 from dtidl_bids.registration.nonlinear import register
-from dtidl_bids.registration.warp import Warp, rotations_of
+from dtidl_bids.registration.warp import Warp
 from dtidl_bids.tracts.profiles import sample
 
 # Those with the whole brain in voxels of 2.5 mm or less. The first is not in the template.

@@ -13,13 +13,12 @@ from scipy import ndimage
 from benchmarks.common import run, scratch
 from dtidl_bids.compute.device import CPU, as_float
 from dtidl_bids.compute.sampling import cubic
-from dtidl_bids.core.frames import array_to_scanner, grid_in_mm
+from dtidl_bids.core.frames import array_to_scanner, grid_in_mm, rotations_of
 from dtidl_bids.core.tensor import rotate, traceless_rotation
 from dtidl_bids.core.volume import Volume
 from dtidl_bids.registration import template
 from dtidl_bids.registration.channels import BRAIN, FA, SHAPE, TISSUE, WATER, Channels, diffusion_channels
 from dtidl_bids.registration.nonlinear import register, register_images
-from dtidl_bids.registration.warp import rotations_of
 from tests.support import real
 
 # One scan of each training head, by a part of its name.

@@ -13,10 +13,20 @@ def voxel_sizes(affine: Array) -> Array:
     return np.linalg.norm(affine[:3, :3], axis=0)
 
 
+def scale_of(matrix: Array) -> float:
+    """The mean factor by which an affine changes lengths."""
+    return float(abs(np.linalg.det(matrix[:3, :3])) ** (1 / 3))
+
+
+def rotations_of(jacobians: Array) -> Array:
+    """The rotation in each (..., 3, 3) matrix, which is what turns a tensor (finite strain; Alexander et al. 2001)."""
+    left, _, right = np.linalg.svd(jacobians)
+    return left @ right
+
+
 def array_to_scanner(affine: Array) -> Array:
     """The orthogonal matrix that takes directions along array axes to scanner axes."""
-    left, _, right = np.linalg.svd(affine[:3, :3] / voxel_sizes(affine))
-    return left @ right
+    return rotations_of(affine[:3, :3] / voxel_sizes(affine))
 
 
 def file_to_array(affine: Array) -> Array:

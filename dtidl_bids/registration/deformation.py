@@ -12,15 +12,15 @@ from dtidl_bids.base.types import Array
 from dtidl_bids.compute.device import CPU, as_float
 from dtidl_bids.compute.filters import along, gaussian
 from dtidl_bids.compute.optimise import minimise
-from dtidl_bids.compute.sampling import linear
-from dtidl_bids.core.frames import grid_in_mm, voxel_sizes
+from dtidl_bids.compute.sampling import inside, linear
+from dtidl_bids.core.frames import grid_in_mm, scale_of, voxel_sizes
 from dtidl_bids.registration.channels import Channels, Target
 from dtidl_bids.registration.warp import Warp, corner_determinants
 
 # Of the samples, as measured in the template: a newborn's brain gets as many as an adult's.
 SPACING_MM = 2.5
 MARGIN_MM = 10.0
-# The weights of stretching and of bending, beside 1 for the mismatch. They were chosen on the training heads.
+# The weights of stretching and of bending, beside 1 for the mismatch. They were chosen on sherbrooke and philips_16dir.
 MEMBRANE = 0.02
 BENDING_MM2 = 1.5
 # A cell pays for being pressed below this share of its volume.
@@ -48,10 +48,6 @@ class Comparison:
     affine: Array
 
 
-def scale_of(matrix: Array) -> float:
-    return float(abs(np.linalg.det(matrix[:3, :3])) ** (1 / 3))
-
-
 def on_lattice(subject: Channels, matrix: Array, coarsest_step: int) -> Channels:
     """The subject on an even grid along its own axes, around its brain. What lies beyond the scan is ignored."""
     sizes = voxel_sizes(subject.affine)
@@ -67,7 +63,7 @@ def on_lattice(subject: Channels, matrix: Array, coarsest_step: int) -> Channels
     # Against aliasing, where the voxels are finer than the lattice.
     smooth = gaussian(stack, list(0.4 * np.sqrt((steps**2 - 1).clip(0))))
     *images, ignored = linear(smooth, as_float(places, CPU)).numpy()
-    beyond = ((places < -0.5) | (places > np.array(subject.ignored.shape) - 0.5)).any(axis=-1)
+    beyond = ~inside(torch.from_numpy(places), subject.ignored.shape).numpy()
     return Channels(np.stack(images), subject.affine @ to_voxels, (ignored > 0.5) | beyond)
 
 
@@ -81,8 +77,7 @@ def deform(pair: Comparison, template: Channels, start: Warp, level: Level, devi
     knots = (slice(None, None, level.knot_step),) * 3
     knot_affine = pair.affine @ np.diag([level.knot_step] * 3 + [1])
     stiffness = gaussian(as_float(pair.stiffness, device), level.knot_step / 3)[knots]
-    knot_points = grid_in_mm(tuple(stiffness.shape), knot_affine)
-    initial = as_float(np.moveaxis(start.forward(knot_points) - apply_affine(start.matrix, knot_points), -1, 0), device)
+    initial = as_float(start.on_grid(tuple(stiffness.shape), knot_affine).displacement, device)
     edges = as_float((start.matrix @ knot_affine)[:3, :3], device)
 
     mismatch = _Mismatch(pair, template, start.matrix, level, device)

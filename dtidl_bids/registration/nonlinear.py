@@ -14,7 +14,7 @@ from scipy import ndimage
 from dtidl_bids.base.types import Array
 from dtidl_bids.compute.device import CPU, as_float
 from dtidl_bids.compute.filters import gaussian
-from dtidl_bids.core.frames import grid_in_mm
+from dtidl_bids.core.frames import grid_in_mm, rotations_of
 from dtidl_bids.core.tensor import traceless_rotation
 from dtidl_bids.core.volume import Volume
 from dtidl_bids.registration import demons
@@ -22,7 +22,7 @@ from dtidl_bids.registration.abnormal import find_lacking, find_lesions, find_ve
 from dtidl_bids.registration.affine import find_affine
 from dtidl_bids.registration.channels import BRAIN, FA, SHAPE, TISSUE, Channels, Target
 from dtidl_bids.registration.deformation import Comparison, Level, deform, near_brain, on_lattice
-from dtidl_bids.registration.warp import Warp, rotations_of
+from dtidl_bids.registration.warp import Warp
 
 # Knots 20, 10 and 5 mm apart. With each, how far the anatomy may still lie from the template's before it, in mm.
 LEVELS = (

@@ -77,9 +77,3 @@ def corner_determinants(displacement: Tensor, edges: Tensor, corner: tuple[int, 
         a[0] * (b[1] * c[2] - b[2] * c[1]) + a[1] * (b[2] * c[0] - b[0] * c[2]) + a[2] * (b[0] * c[1] - b[1] * c[0])
     )
     return volume / (edges[:, 0] * torch.linalg.cross(edges[:, 1], edges[:, 2])).sum()
-
-
-def rotations_of(jacobians: Array) -> Array:
-    """The rotation in each (..., 3, 3) matrix, which is what turns a tensor (finite strain; Alexander et al. 2001)."""
-    left, _, right = np.linalg.svd(jacobians)
-    return left @ right

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from nibabel.affines import apply_affine
 
 from dtidl_bids.base.types import Array
+from dtidl_bids.compute.sampling import inside
 from dtidl_bids.core.volume import Volume
 from dtidl_bids.registration.nonlinear import Registration
 from dtidl_bids.tracts import guided, profiles
@@ -92,8 +94,8 @@ def in_view(rule: Rule, seen: Array, unseen: Array) -> bool:
     """`seen` and `unseen` are the template's brain points inside and outside the scan's field of view."""
 
     def is_seen(box: Box) -> bool:
-        inside, outside = (int(box.holds(points).sum()) for points in (seen, unseen))
-        return inside >= MIN_SHARE_IN_VIEW * (inside + outside)
+        within, outside = (int(box.holds(points).sum()) for points in (seen, unseen))
+        return within >= MIN_SHARE_IN_VIEW * (within + outside)
 
     return all(map(is_seen, rule.through))
 
@@ -101,7 +103,7 @@ def in_view(rule: Rule, seen: Array, unseen: Array) -> bool:
 def in_grid(points: Array, shape: tuple[int, ...], affine: Array) -> Array:
     """Which scanner points lie in a scan's field of view."""
     voxels = apply_affine(np.linalg.inv(affine), points)
-    return ((voxels >= -0.5) & (voxels <= np.array(shape) - 0.5)).all(axis=1)
+    return inside(torch.from_numpy(voxels), shape).numpy()
 
 
 def visited(streamlines: Streamlines, shape: tuple[int, ...], affine: Array) -> Array:

@@ -13,7 +13,7 @@ from nibabel.affines import apply_affine
 
 from dtidl_bids.base.loading import load_module
 from dtidl_bids.base.types import Array
-from dtidl_bids.core.frames import voxel_sizes
+from dtidl_bids.core.frames import scale_of, voxel_sizes
 from dtidl_bids.core.tensor import compose, decompose, fractional_anisotropy
 from dtidl_bids.registration.warp import Warp
 from dtidl_bids.tracts.fibres import SEED_FA, STOP_FA, typical_fa
@@ -92,10 +92,8 @@ def _grow(rule: Rule, terrain: Terrain, warp: Warp, seed: int, quota: int, whole
     drawn = rule.corridor.draw(COURSES, rng)
     placed = Streamlines(apply_affine(np.linalg.inv(to_scanner), warp.backward(drawn.points)), drawn.counts)
     trunks = _trunks(rule, drawn) if whole else [(int(count), 0) for count in drawn.counts]
-    radius = rule.corridor.radius / abs(np.linalg.det(warp.matrix)) ** (1 / 3)
-    limits = Limits(
-        SEED_FA * terrain.typical_fa, STOP_FA * terrain.typical_fa, float(radius), quota, SEEDS * quota // QUOTA
-    )
+    radius = rule.corridor.radius / scale_of(warp.matrix)
+    limits = Limits(SEED_FA * terrain.typical_fa, STOP_FA * terrain.typical_fa, radius, quota, SEEDS * quota // QUOTA)
 
     grow = load_module("dtidl_bids.tracts.stepping").grow
     grown = Streamlines.join(
